@@ -1,0 +1,121 @@
+"""From a model's name to a runner that is known to compute it correctly, and a pool that fits."""
+
+from typing import Any
+
+import torch
+import transformers
+
+from gpu_backend.attention import KVCache
+from gpu_backend.blocks import BLOCK_TOKENS, BlockPool
+from gpu_backend.errors import StartupError
+from gpu_backend.model import Model
+from gpu_backend.planner import Planner
+from gpu_backend.runner import Runner
+from gpu_backend.sequence import Chunk, Sequence
+from gpu_backend.tokenizer import Tokenizer
+
+__all__ = ["check_paged_path", "load"]
+
+_CPU_POOL_BYTES = 2**30
+_GPU_POOL_SHARE = 0.8  # of the memory left by the weights; the rest is for a step's workspace
+_UNSTATED_CONTEXT_TOKENS = 2048
+
+
+def load(name: str, *, device: str, dtype: str, kv_tokens: int | None, max_batch_size: int | None) -> Model:
+    place = _pick_device(device)
+    on_cpu = place.type == "cpu"
+    library: Any = transformers  # its Auto classes are only partly typed
+    library.logging.set_verbosity_error()
+    library.logging.disable_progress_bar()
+    network = library.AutoModelForCausalLM.from_pretrained(name, dtype=_pick_dtype(dtype, place)).to(place)
+    config = network.config.get_text_config()
+    tokenizer = Tokenizer(library.AutoTokenizer.from_pretrained(name), network.generation_config.eos_token_id)
+    token_bytes = check_paged_path(network)
+
+    context = _context_tokens(config)
+    max_batch_size = max_batch_size or (64 if on_cpu else 256)
+    if kv_tokens is None:
+        spare_bytes = _CPU_POOL_BYTES if on_cpu else torch.cuda.mem_get_info(place)[0] * _GPU_POOL_SHARE
+        kv_tokens = min(int(spare_bytes // token_bytes), max_batch_size * context)
+    if kv_tokens < BLOCK_TOKENS:
+        raise StartupError(f"the KV pool must hold at least {BLOCK_TOKENS} tokens, got {kv_tokens}")
+    pool = BlockPool(kv_tokens // BLOCK_TOKENS)
+    runner = Runner(network, KVCache(pool.capacity_tokens, BLOCK_TOKENS))
+    runner.run([Chunk(Sequence([0]), 0, 1, (0,))])  # allocates the pool now, not under the first caller
+    step_tokens = max(512 if on_cpu else 2048, 2 * max_batch_size)
+    return Model(
+        name=name,
+        revision=getattr(network.config, "_commit_hash", None),
+        device=str(place),
+        dtype=str(network.dtype).removeprefix("torch."),
+        vocab_size=config.vocab_size,
+        max_total_tokens=min(context, pool.capacity_tokens),
+        tokenizer=tokenizer,
+        planner=Planner(pool, max_batch_size=max_batch_size, step_tokens=step_tokens),
+        run_step=runner.run,
+    )
+
+
+@torch.inference_mode()
+def check_paged_path(network: Any) -> int:
+    """Refuse a model that paged attention gets wrong. Returns the KV bytes that a token takes."""
+    config = network.config.get_text_config()
+    refusal = f"{config.model_type} models are not supported"
+    layer_types = set(getattr(config, "layer_types", None) or ())
+    if unknown := layer_types - {"full_attention", "sliding_attention"}:
+        raise StartupError(f"{refusal}: they have {min(unknown)} layers")
+
+    tokens = [(37 * i + 11) % config.vocab_size for i in range(20)]
+    first, second = Sequence(tokens[:13]), Sequence(tokens[13:])
+    network.set_attn_implementation("eager")
+    prompts = (torch.tensor([s.token_ids], device=network.device) for s in (first, second))
+    expected = torch.stack([network(input_ids=ids, use_cache=False).logits[0, -1] for ids in prompts]).float()
+    cache = KVCache(24, 8)
+    try:
+        # Two steps and two sequences, so that state kept outside the pool, or shared in a row, shows.
+        runner = Runner(network, cache)
+        runner.logits([Chunk(first, 0, 12, (2, 0))])
+        actual = runner.logits([Chunk(first, 12, 13, (2, 0)), Chunk(second, 0, 7, (1,))]).float()
+    except Exception as error:
+        raise StartupError(f"{refusal}: they fail with paged attention ({error!r})") from error
+    if not cache.layers:
+        raise StartupError(f"{refusal}: their attention cannot be replaced")
+    # The probe is shorter than any real window, so one applied only through a mask would go unseen.
+    windowed = "sliding_attention" in layer_types if layer_types else getattr(config, "sliding_window", None)
+    if windowed and cache.windows == {None}:
+        raise StartupError(f"{refusal}: their layers do not state their sliding window")
+    error_share = float(((actual - expected).std(-1) / expected.std(-1)).max())
+    if not error_share < (0.01 if network.dtype == torch.float32 else 0.2):
+        raise StartupError(f"{refusal}: paged attention changes their logits by {error_share:.0%}")
+    return cache.bytes_per_token
+
+
+def _context_tokens(config: Any) -> int:
+    context = getattr(config, "max_position_embeddings", None) or _UNSTATED_CONTEXT_TOKENS
+    rope = getattr(config, "rope_parameters", None) or {}
+    if rope.get("rope_type") == "longrope":
+        # Past this length the rotation changes for the whole packed row, short sequences included.
+        context = rope["original_max_position_embeddings"]
+    return int(context)
+
+
+def _pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name.partition(":")[0] not in ("cpu", "cuda"):
+        raise StartupError(f"--device must be auto, cpu, cuda or cuda:N, got {name!r}")
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise StartupError(f"--device {name}: torch finds no such GPU")
+    return device
+
+
+def _pick_dtype(name: str, device: torch.device) -> torch.dtype:
+    if name != "auto":
+        return {"float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}[name]
+    if device.type == "cuda":
+        return torch.bfloat16 if torch.cuda.get_device_capability(device) >= (8, 0) else torch.float16
+    # Without these instructions bfloat16 is emulated, and slower than float32.
+    features = getattr(torch.cpu, "get_capabilities", dict)()
+    native = any(features.get(feature) for feature in ("avx512_bf16", "amx_bf16", "bf16"))
+    return torch.bfloat16 if native else torch.float32

@@ -1,0 +1,23 @@
+"""A loaded model, as the code that knows nothing of tensors sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gpu_backend.planner import Planner
+from gpu_backend.sequence import Chunk, Sample, Sequence
+from gpu_backend.tokenizer import Tokenizer
+
+__all__ = ["Model"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Model:
+    name: str
+    revision: str | None
+    device: str
+    dtype: str
+    vocab_size: int
+    max_total_tokens: int  # of one request: the model's context, or the pool if that is smaller
+    tokenizer: Tokenizer
+    planner: Planner
+    run_step: Callable[[list[Chunk]], dict[Sequence, Sample]]  # blocks, so it runs off the event loop

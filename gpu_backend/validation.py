@@ -1,0 +1,111 @@
+"""The one gate before the engine: whatever passes it can be run, and fits the pool alone."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from gpu_backend.errors import InvalidRequestError, MalformedBodyError
+from gpu_backend.model import Model
+from gpu_backend.sequence import Sampling
+from gpu_backend.transcript import Stopping
+
+__all__ = ["MAX_STOPS", "Count", "Job", "Penalty", "Positive", "Stop", "Stops", "make_job", "parse"]
+
+MAX_STOPS = 4
+
+Count = Annotated[int, Meta(ge=1)]
+Positive = Annotated[float, Meta(gt=0)]
+Penalty = Annotated[float, Meta(ge=-2, le=2)]
+Stop = Annotated[str, Meta(min_length=1, max_length=1024)]
+Stops = Annotated[list[Stop], Meta(max_length=MAX_STOPS)]
+
+# Fields of TGI, OpenAI and vLLM that would change the output, with the values that ask for nothing.
+# Other unknown fields are ignored, as those servers ignore them.
+_UNSUPPORTED: dict[str, tuple[object, ...]] = {
+    "adapter_id": (),
+    "add_generation_prompt": (True,),
+    "add_special_tokens": (),
+    "allowed_token_ids": (),
+    "audio": (),
+    "bad_words": ([],),
+    "best_of": (1,),
+    "chat_template": (),
+    "chat_template_kwargs": ({},),
+    "decoder_input_details": (False,),
+    "echo": (False,),
+    "function_call": ("none", "auto"),
+    "functions": ([],),
+    "grammar": (),
+    "guided_choice": (),
+    "guided_grammar": (),
+    "guided_json": (),
+    "guided_regex": (),
+    "include_stop_str_in_output": (False,),
+    "logit_bias": ({}, []),
+    "min_p": (0,),
+    "min_tokens": (0,),
+    "modalities": (["text"],),
+    "prompt_logprobs": (),
+    "response_format": ({"type": "text"},),
+    "skip_special_tokens": (True,),
+    "stop_token_ids": ([],),
+    "structured_outputs": (),
+    "suffix": ("",),
+    "tool_choice": ("none", "auto"),
+    "tools": ([],),
+    "truncate_prompt_tokens": (),
+    "use_beam_search": (False,),
+    "watermark": (False,),
+}
+
+_Body = TypeVar("_Body")
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    """One generation, checked and with its limit filled in."""
+
+    prompt_ids: list[int]
+    sampling: Sampling
+    stopping: Stopping
+    cache_salt: str
+
+
+def parse(raw: bytes, shape: type[_Body]) -> _Body:
+    try:
+        body = msgspec.json.decode(raw)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise MalformedBodyError(f"the body is not valid JSON: {error}") from error
+    if isinstance(body, dict):
+        _refuse_unsupported(body)
+        if isinstance(parameters := body.get("parameters"), dict):
+            _refuse_unsupported(parameters)
+    try:
+        return msgspec.convert(body, shape)
+    except msgspec.ValidationError as error:
+        raise InvalidRequestError(str(error)) from error
+
+
+def make_job(
+    model: Model, prompt_ids: list[int], sampling: Sampling, stopping: Stopping, cache_salt: str | None = None
+) -> Job:
+    if not prompt_ids:
+        raise InvalidRequestError("the prompt is empty")
+    room = model.max_total_tokens - len(prompt_ids)
+    limit = stopping.max_new_tokens or max(room, 1)
+    if limit > room:
+        raise InvalidRequestError(
+            f"the maximum context length is {model.max_total_tokens} tokens, "
+            f"but the prompt has {len(prompt_ids)} and the output needs {limit} more"
+        )
+    if min(prompt_ids) < 0 or max(prompt_ids) >= model.vocab_size:
+        raise InvalidRequestError(f"token ids must be between 0 and {model.vocab_size - 1}")
+    return Job(prompt_ids, sampling, replace(stopping, max_new_tokens=limit), cache_salt or "")
+
+
+def _refuse_unsupported(fields: dict[str, Any]) -> None:
+    for name, value in fields.items():
+        if name in _UNSUPPORTED and value is not None and value not in _UNSUPPORTED[name]:
+            raise InvalidRequestError(f"`{name}` is not supported by this server")
