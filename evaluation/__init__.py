@@ -1,0 +1,3 @@
+"""Workloads, simulated engines, live replay, scores and reports."""
+
+__all__: list[str] = []

@@ -1,0 +1,26 @@
+"""Who goes next, and whether it fits. No I/O and no clock: the caller passes the time in."""
+
+from policies.account import Account, Demand, Lease, Usage
+from policies.cost import Cost
+from policies.order import Fcfs, Vtc
+from policies.prediction import PREDICTORS, Predictor
+from policies.scheduler import Policy, Scheduler
+from policies.server import Capacity, Server
+from policies.tenant import Tenant
+
+__all__ = [
+    "PREDICTORS",
+    "Account",
+    "Capacity",
+    "Cost",
+    "Demand",
+    "Fcfs",
+    "Lease",
+    "Policy",
+    "Predictor",
+    "Scheduler",
+    "Server",
+    "Tenant",
+    "Usage",
+    "Vtc",
+]

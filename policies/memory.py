@@ -1,0 +1,142 @@
+"""Memory models: whether one more request fits a server's KV cache, as that server takes memory."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Collection
+from typing import Protocol
+
+from policies.account import Demand, Lease
+
+
+class Memory(Protocol):
+    def add(self, lease: Lease) -> None: ...
+
+    def remove(self, lease: Lease) -> None: ...
+
+    def advance(self) -> None:
+        """The running requests have made a few more tokens each."""
+
+    def least_needed(self, demand: Demand) -> float:
+        """The tokens that the server must be able to give each sequence, or else refuse the request."""
+
+    def fits(self, lease: Lease, budget: float, now: float) -> bool: ...
+
+    def used(self, now: float) -> float: ...
+
+
+def _whole_blocks(tokens: float, block: int) -> float:
+    return math.ceil(tokens / block) * block
+
+
+class Reserved:
+    """The server sets aside input + limit when it takes a request in. TGI does so a leg at a time."""
+
+    def __init__(self, *, context: float = math.inf, block: int = 1, leg: int = 1024) -> None:
+        self._context, self._block, self._leg = context, block, leg
+        self._reserved: dict[Lease, float] = {}
+        self._total = 0.0
+
+    def size(self, demand: Demand) -> float:
+        each = min(demand.prompt_tokens + min(demand.limit, self._leg), self._context)
+        return demand.sequences * _whole_blocks(each, self._block)
+
+    def add(self, lease: Lease) -> None:
+        self._reserved[lease] = size = self.size(lease.account.demand)
+        self._total += size
+
+    def remove(self, lease: Lease) -> None:
+        self._total -= self._reserved.pop(lease)
+
+    def advance(self) -> None:
+        """A reservation does not change as it fills."""
+
+    def least_needed(self, demand: Demand) -> float:
+        return demand.prompt_tokens + (min(demand.limit, self._leg) if demand.limit < math.inf else 1)
+
+    def fits(self, lease: Lease, budget: float, now: float) -> bool:
+        return self._total + self.size(lease.account.demand) <= budget
+
+    def used(self, now: float) -> float:
+        return self._total
+
+
+class Forecast:
+    """The server takes memory as tokens come, so what must fit is the coming peak.
+
+    Every sequence grows by a token a step and frees all it holds when it ends. With sequences sorted
+    by the output they have `left`, longest first, use peaks just before one of them ends:
+
+        peak_k = held_1 + ... + held_k + k * left_k
+
+    A newcomer fits if every peak during its own life stays within the budget.
+    """
+
+    QUANTILE = 0.4
+    """Of the remaining length. Higher leaves memory idle; lower makes the server preempt."""
+    _CHANGES_PER_REBUILD = 1 / 64
+    """Rebuilding is O(running), so a large server does it only after this part of it has changed."""
+
+    def __init__(self, *, context: float = math.inf, block: int = 1) -> None:
+        self._context = context
+        self._waste = (block - 1) / 2
+        self._leases: dict[Lease, None] = {}
+        self._changes = 0.0
+        self._added = 0.0
+        # Shortest first: the steps left, and the tokens held and sequences among those that last so long.
+        self._lefts: list[float] = []
+        self._held: list[float] = [0]
+        self._alive: list[float] = [0]
+        self._peak = 0.0
+
+    def add(self, lease: Lease) -> None:
+        self._leases[lease] = None
+        self._changes += 1
+        left, held, sequences = self._outlook(lease, lease.sent_at)
+        self._added += held + sequences * left
+
+    def remove(self, lease: Lease) -> None:
+        del self._leases[lease]
+        self._changes += 1
+
+    def advance(self) -> None:
+        self._changes = math.inf
+
+    def least_needed(self, demand: Demand) -> float:
+        return demand.prompt_tokens + min(demand.limit, 1)
+
+    def fits(self, lease: Lease, budget: float, now: float) -> bool:
+        left, held, sequences = self._outlook(lease, now)
+        if 2 * (self._peak + self._added + held + sequences * left) <= budget and self._changes < math.inf:
+            return True  # Far from full: even a dated forecast settles it.
+        if self._changes > len(self._leases) * self._CHANGES_PER_REBUILD:
+            self._rebuild(self._leases, now)
+        room = budget - self._added - held
+        outlived = bisect_left(self._lefts, left)
+        steps = [*self._lefts[:outlived], left]
+        return all(
+            others + (alive + sequences) * step <= room
+            for step, others, alive in zip(steps, self._held, self._alive, strict=False)
+        )
+
+    def used(self, now: float) -> float:
+        return sum(self._outlook(lease, now)[1] for lease in self._leases)
+
+    def _outlook(self, lease: Lease, now: float) -> tuple[float, float, int]:
+        """The steps that a request has left, the tokens it holds, and its sequences."""
+        demand = lease.account.demand
+        prompt = min(demand.prompt_tokens, self._context)
+        limit = min(demand.limit, self._context - prompt)
+        made = min(lease.server.output_of(lease, now) / demand.sequences, limit)
+        left = lease.lengths.left(made, limit, self.QUANTILE)
+        return left, demand.sequences * (prompt + made + self._waste), demand.sequences
+
+    def _rebuild(self, leases: Collection[Lease], now: float) -> None:
+        outlooks = sorted((self._outlook(lease, now) for lease in leases), reverse=True)
+        held, alive, self._peak = [0.0], [0.0], 0
+        for left, tokens, sequences in outlooks:
+            held.append(held[-1] + tokens)
+            alive.append(alive[-1] + sequences)
+            self._peak = max(self._peak, held[-1] + alive[-1] * left)
+        self._lefts = [left for left, _, _ in reversed(outlooks)]
+        self._held, self._alive = held[::-1], alive[::-1]
+        self._changes = self._added = 0

@@ -1,0 +1,186 @@
+"""The scheduler of one pool of servers. It is told facts and the time, and answers with decisions.
+
+    account = scheduler.submit(tenant, demand, now)     a request arrived
+    leases = scheduler.admit(now)                       who may go now, and where
+    scheduler.progress(lease, input, output, now)       tokens were seen
+    scheduler.requeue(account, now)                     the stay ended, but the request goes on
+    scheduler.settle(account, usage, now)               the request ended, in whatever way
+
+Call `admit` after each of the others; after `progress`, only if it returns True.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from itertools import count
+
+from policies.account import Account, Demand, Lease, Usage
+from policies.cost import Cost, CostFunction
+from policies.fair_queue import FairQueue, Lane
+from policies.lengths import Lengths
+from policies.order import Order, Vtc
+from policies.prediction import Predictor, predict_auto
+from policies.server import Server
+from policies.tenant import Tenant
+
+_EVERYONE_WINDOW = 256
+_OWN_FORECAST_AFTER = 8
+_LOOK_AHEAD = 64
+"""How many tenants that cannot go now are passed over in search of one that can."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Policy:
+    order: Order = field(default_factory=Vtc)
+    cost: CostFunction = Cost()  # noqa: RUF009 - it is frozen
+    cached_input: float = 1
+    """What a cached input token counts for, as a part of a fresh one."""
+    predictor: Predictor = predict_auto
+    max_idle_tenants: int = 10_000
+
+
+class Scheduler:
+    def __init__(self, policy: Policy, servers: Collection[Server] = ()) -> None:
+        self.policy = policy
+        self.servers = list(servers)
+        self.queue = FairQueue(policy.order, max_idle_lanes=policy.max_idle_tenants)
+        self._lengths = Lengths(_EVERYONE_WINDOW)
+        self._numbers = count()
+
+    def reconfigure(self, policy: Policy) -> None:
+        """Take up a new policy and the tenants' current weights. Counters stay."""
+        self.policy = policy
+        self.queue.order, self.queue.max_idle_lanes = policy.order, policy.max_idle_tenants
+        for lane in self.queue.lanes.values():
+            self.queue.reweigh(lane)
+
+    def submit(
+        self, tenant: Tenant, demand: Demand, now: float, servers: Collection[Server] | None = None
+    ) -> Account:
+        lane = self.queue.open(tenant)
+        account = Account(tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers)
+        lane.waiting.append(account)
+        tenant.queued += 1
+        self.queue.enter(lane)
+        return account
+
+    def admit(self, now: float) -> list[Lease]:
+        """Lease out all that fits, in order."""
+        leases: list[Lease] = []
+        passed: list[Lane] = []
+        open_servers = [server for server in self.servers if server.accepting]
+        while open_servers and len(passed) < _LOOK_AHEAD and (lane := self.queue.first()):
+            account = lane.waiting[0]
+            able = [server for server in open_servers if not account.servers or server in account.servers]
+            if lease := self._place(account, able, now):
+                self._grant(lease)
+                leases.append(lease)
+                continue
+            # Space is saved for it: nobody behind it goes to a server that it could use.
+            open_servers = [server for server in open_servers if server not in able]
+            if open_servers:
+                self.queue.pass_over(lane)
+                passed.append(lane)
+        for lane in passed:
+            self.queue.rerank(lane)
+        return leases
+
+    def progress(self, lease: Lease, input_tokens: int, output_tokens: int, now: float) -> bool:
+        """Charge a running request up to these totals. True if `admit` may now have more to give."""
+        account = lease.account
+        worth_a_look = lease.server.advance(output_tokens - account.output_tokens)
+        if lease.first_token_at is None:
+            lease.server.start(lease, now)
+            worth_a_look = True
+        self._charge(account, input_tokens, output_tokens, account.price(input_tokens, output_tokens))
+        return worth_a_look and bool(self.queue.eligible)
+
+    def requeue(self, account: Account, now: float) -> None:
+        """End the stay on a server, and put the request back at the front of its tenant's queue."""
+        self._release(account, now, None)
+        account.lane.waiting.appendleft(account)
+        account.tenant.queued += 1
+        self.queue.enter(account.lane)
+        self.queue.rerank(account.lane)
+
+    def settle(self, account: Account, usage: Usage | None, now: float, *, complete: bool = False) -> None:
+        """Close the account at its real usage; None is free of charge. A second call does nothing."""
+        if account.settled:
+            return
+        account.settled = True
+        lane = account.lane
+        if usage is None:
+            self._charge(account, 0, 0, 0)
+        else:
+            billed_input = usage.input_tokens - usage.cached_tokens * (1 - self.policy.cached_input)
+            service = account.price(billed_input, usage.output_tokens)
+            self._charge(account, usage.input_tokens, usage.output_tokens, service)
+            self._learn(account, complete)
+        if account.lease:
+            self._release(account, now, account.output_tokens if complete else None)
+        else:
+            lane.waiting.remove(account)
+            account.tenant.queued -= 1
+            if not lane.waiting:
+                self.queue.leave(lane)
+        self.queue.rerank(lane)
+        self.queue.rest(lane)
+
+    def _place(self, account: Account, servers: list[Server], now: float) -> Lease | None:
+        own = account.lane.lengths
+        lengths = own if len(own) >= _OWN_FORECAST_AFTER else self._lengths
+        if len(servers) > 1:
+            servers = sorted(servers, key=lambda server: -server.room(now))
+        for server in servers:
+            lease = Lease(account, server, lengths, now)
+            if server.fits(lease, now):
+                return lease
+        return None
+
+    def _grant(self, lease: Lease) -> None:
+        account = lease.account
+        demand, lane = account.demand, account.lane
+        each = self.policy.predictor(account, lane.lengths, self._lengths) if demand.limit else 0
+        account.predicted_output = each * demand.sequences
+        # A prompt past the context is refused or cut, and must not hold its tenant back meanwhile.
+        input_tokens = min(demand.input_tokens, lease.server.capacity.context * demand.prompts)
+        account.prepaid = max(account.price(input_tokens, account.predicted_output) - account.service, 0)
+        self.queue.take_turn(lane, account.prepaid)
+        account.lease = lease
+        lease.server.take(lease)
+        lane.running += 1
+        account.tenant.queued -= 1
+        account.tenant.running += 1
+
+    def _charge(self, account: Account, input_tokens: int, output_tokens: int, service: float) -> None:
+        """Move an account to new totals. Service comes out of the prepayment first."""
+        tenant, lane = account.tenant, account.lane
+        gained = service - account.service
+        tenant.input_tokens += input_tokens - account.input_tokens
+        tenant.output_tokens += output_tokens - account.output_tokens
+        tenant.service += gained
+        account.input_tokens, account.output_tokens = input_tokens, output_tokens
+        account.service = service
+        self.queue.serve(lane, gained)
+        if gained < 0:
+            self.queue.rerank(lane)
+        elif account.prepaid:
+            drawn = min(gained, account.prepaid)
+            account.prepaid -= drawn
+            lane.prepaid -= drawn
+
+    def _release(self, account: Account, now: float, completed_output: int | None) -> None:
+        """Give back the lease, and refund what is left of the prepayment."""
+        lease, account.lease = account.lease, None
+        assert lease is not None
+        lease.server.give_back(lease, now, completed_output)
+        account.lane.prepaid -= account.prepaid
+        account.prepaid = 0
+        account.lane.running -= 1
+        account.tenant.running -= 1
+
+    def _learn(self, account: Account, complete: bool) -> None:
+        demand = account.demand
+        if demand.limit:
+            each = account.output_tokens / demand.sequences
+            for lengths in (account.lane.lengths, self._lengths):
+                lengths.record(each, complete=complete, hit_limit=each >= demand.limit)
