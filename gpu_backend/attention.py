@@ -153,6 +153,6 @@ def attend(
         else:
             scores = torch.tanh(q @ k.mT * (scale / softcap)) * softcap
             mixed = scores.masked_fill(~visible, -torch.inf).softmax(-1, dtype=torch.float32).to(v.dtype) @ v
-        mixed = mixed.unflatten(2, (sharing, queries)).permute(0, 3, 1, 2, 4)
+        mixed = mixed.view(chunks, kv_heads, sharing, queries, -1).permute(0, 3, 1, 2, 4)
         output[group.rows] = mixed.reshape(chunks * queries, heads, -1)
     return output[None], None

@@ -45,7 +45,6 @@ def load(name: str, *, device: str, dtype: str, kv_tokens: int | None, max_batch
     step_tokens = max(512 if on_cpu else 2048, 2 * max_batch_size)
     return Model(
         name=name,
-        revision=getattr(network.config, "_commit_hash", None),
         device=str(place),
         dtype=str(network.dtype).removeprefix("torch."),
         vocab_size=config.vocab_size,
@@ -116,6 +115,6 @@ def _pick_dtype(name: str, device: torch.device) -> torch.dtype:
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.get_device_capability(device) >= (8, 0) else torch.float16
     # Without these instructions bfloat16 is emulated, and slower than float32.
-    features = getattr(torch.cpu, "get_capabilities", dict)()
+    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     native = any(features.get(feature) for feature in ("avx512_bf16", "amx_bf16", "bf16"))
     return torch.bfloat16 if native else torch.float32

@@ -13,7 +13,6 @@ __all__ = ["Model"]
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Model:
     name: str
-    revision: str | None
     device: str
     dtype: str
     vocab_size: int

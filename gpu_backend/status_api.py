@@ -69,7 +69,7 @@ class StatusApi(Collector):
         return json_response(
             {
                 "model_id": model.name,
-                "model_sha": model.revision,
+                "model_sha": None,
                 "model_pipeline_tag": "text-generation",
                 "model_dtype": model.dtype,
                 "model_device_type": model.device,
