@@ -1,0 +1,129 @@
+"""The base of the adapters, each of which holds all that is peculiar to one kind of server."""
+
+import math
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from backends.api import Api
+from backends.apis.anthropic import Messages
+from backends.apis.openai import Chat, Completions
+from backends.apis.prefill import Embeddings, Rerank
+from backends.apis.responses import Responses
+from backends.body import Body, dig, loads
+
+Fetch = Callable[[str, bytes | None], Awaitable[tuple[int, bytes]]]
+"""GET a path, or POST a JSON body to it. Gives the status and the body, or raises Problem."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Profile:
+    """What a server publishes about itself. What it does not is infinite."""
+
+    models: tuple[str, ...] = ()
+    slots: float = math.inf
+    kv_tokens: float = math.inf
+    context: float = math.inf
+    memory: Literal["forecast", "reserved"] = "forecast"
+    block: int = 1
+
+
+@dataclass(frozen=True, slots=True)
+class Load:
+    """The server's own gauges, in sequences."""
+
+    running: int
+    waiting: int
+
+
+class Probe:
+    """One look at a server. Each page is fetched once, however many adapters ask for it."""
+
+    def __init__(self, fetch: Fetch) -> None:
+        self._fetch = fetch
+        self.pages: dict[str, tuple[int, bytes]] = {}
+
+    async def page(self, path: str) -> bytes:
+        """The page, or nothing if the server does not give it."""
+        if path not in self.pages:
+            self.pages[path] = await self._fetch(path, None)
+        status, body = self.pages[path]
+        return body if status == 200 else b""
+
+    async def json(self, path: str) -> Any:
+        return loads(await self.page(path))
+
+    async def post(self, path: str, body: Body) -> Any:
+        status, reply = await self._fetch(path, body.encode())
+        return loads(reply) if status == 200 else None
+
+    async def models(self) -> list[Any]:
+        listed = dig(await self.json("/v1/models"), "data")
+        return (
+            [model for model in listed if isinstance(dig(model, "id"), str)]
+            if isinstance(listed, list)
+            else []
+        )
+
+    async def model_names(self) -> tuple[str, ...]:
+        return tuple(model["id"] for model in await self.models())
+
+    async def gauges(self, running: str, waiting: str) -> Load | None:
+        """Two gauges from `/metrics`, given as patterns. An absent one means unknown, not 0."""
+        page = await self.page("/metrics")
+        values = [_sum_series(page, name) for name in (running, waiting)]
+        return None if values[0] is None or values[1] is None else Load(values[0], values[1])
+
+
+def _sum_series(page: bytes, name: str) -> int | None:
+    # A full parse of vLLM's 60 KB page would hold up every stream for milliseconds.
+    values = re.findall(rb"\n%b(?:\{.*\})? +(\d+(?:\.\d*)?(?:e\+?\d\d?)?)" % name.encode(), b"\n" + page)
+    return round(sum(map(float, values))) if values else None
+
+
+def positive(value: Any) -> float:
+    """A published limit, or infinity if it is none."""
+    return value if type(value) in (int, float) and value > 0 else math.inf
+
+
+def routes(api: Api, *paths: str) -> dict[str, Api]:
+    return {f"POST {path}": api for path in paths}
+
+
+class Adapter:
+    """As it stands, this is the adapter for any OpenAI-compatible server."""
+
+    kind: ClassVar[str] = "openai"
+    precedence: ClassVar[int] = 50
+    """Adapters are tried from the lowest up."""
+    queued: ClassVar[dict[str, Api]] = {
+        **routes(Completions(), "/v1/completions"),
+        **routes(Chat(), "/v1/chat/completions"),
+        **routes(Responses(), "/v1/responses"),
+        **routes(Messages(), "/v1/messages"),
+        **routes(Embeddings(), "/v1/embeddings"),
+        **routes(Rerank(), "/rerank", "/v1/rerank", "/v2/rerank"),
+    }
+    """The routes that use the GPU."""
+    reads: ClassVar[frozenset[str]] = frozenset(
+        {"GET /health", "GET /info", "GET /metrics", "GET /version", "GET /v1/models", "GET /v1/models/*"}
+        | {"POST /tokenize", "POST /detokenize", "POST /v1/messages/count_tokens"}
+    )
+    """Harmless routes, passed through unqueued. Any other route is refused."""
+    health_path: ClassVar[str] = "/health"
+    folds_keys: ClassVar[bool] = False
+    """Whether the server matches JSON keys in any letter case."""
+
+    async def recognises(self, probe: Probe) -> bool:
+        return False
+
+    async def describe(self, probe: Probe) -> Profile:
+        return Profile(models=await probe.model_names())
+
+    async def load(self, probe: Probe) -> Load | None:
+        return None
+
+    async def count_input(self, probe: Probe, api: Api, body: Body) -> int | None:
+        """The exact size of a single prompt, from the server's own tokenizer, if it offers that."""
+        return None

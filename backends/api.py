@@ -1,0 +1,146 @@
+"""What the gateway must know of a route that uses the GPU: how to size a request and meter its reply."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from backends.body import Body
+from backends.meter import Head, Meter, WholeMeter
+from backends.problem import OPENAI_ERRORS, ErrorShape, bad_request
+from backends.prompt import Prompt
+from backends.tally import Tally
+
+_QUEUE_JUMPING_FIELDS = ("priority", "id_slot", "background", "stream_interval")
+
+
+@dataclass(slots=True, kw_only=True)
+class Size:
+    prompt: Prompt
+    limit: float
+    """Output tokens per sequence."""
+    sequences: int
+    streams: bool
+    """Whether the gateway will see tokens as they are made."""
+    truncate: int | None = None
+    """The server keeps no more than this of each prompt."""
+
+
+@dataclass(slots=True)
+class Outbound:
+    """A request as it goes to the server, and the meter that undoes its edits."""
+
+    body: bytes
+    meter: Callable[[Head], Meter]
+    path: str | None = None
+    """Where it goes, if not where the caller sent it."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Api:
+    """One wire format. The fields hold what differs between servers that speak it."""
+
+    errors: ErrorShape = OPENAI_ERRORS
+    prompt_fields: tuple[str, ...] = ()
+    """Each holds one prompt or a list of them."""
+    context_fields: tuple[str, ...] = ()
+    """Each is rendered into the prompt: messages, tools, a system text."""
+    limit_fields: tuple[str, ...] = ()
+    """The spellings of the output limit that the server obeys. With none, nothing is generated."""
+    default_limit: float = math.inf
+    choice_fields: tuple[str, ...] = ()
+    truncate_field: str | None = None
+
+    def resolve(self, body: Body) -> "Api":
+        """The format that this body is in, for a route that takes several."""
+        return self
+
+    def wants_stream(self, body: Body) -> bool:
+        return body.flag("stream")
+
+    def measure(self, body: Body) -> Size:
+        prompt = self.read_prompt(body)
+        truncate = body.integer(self.truncate_field) if self.truncate_field else None
+        return Size(
+            prompt=prompt,
+            limit=self.limit(body),
+            sequences=prompt.count * self.choices(body) if self.limit_fields else 1,
+            streams=self.wants_stream(body),
+            truncate=truncate if truncate and truncate > 0 else None,
+        )
+
+    def read_prompt(self, body: Body) -> Prompt:
+        prompt = Prompt()
+        for name in self.prompt_fields:
+            prompt.add_prompts(body, name)
+        context = {name: body.get(name) for name in self.context_fields if name in body}
+        prompt.templated = bool(context)
+        prompt.add(context)
+        return prompt
+
+    def choices(self, body: Body) -> int:
+        return max([1, *(body.integer(name) or 1 for name in self.choice_fields)])
+
+    def limit(self, body: Body) -> float:
+        """The largest limit given, as servers disagree on which spelling wins."""
+        if not self.limit_fields:
+            return 0
+        given = [math.inf if limit < 0 else max(limit, 1) for limit in self._limits(body).values()]
+        return max(given, default=self.default_limit)
+
+    def normalize(self, body: Body, most_output: int | None = None) -> Body:
+        """The body as it was understood: plain limits, capped if asked, and no way to jump the queue."""
+        limits = self._limits(body)
+        if most_output is not None and self.limit(body) > most_output:
+            capped = {name: most_output for name, limit in limits.items() if not 0 <= limit <= most_output}
+            limits |= capped or {self.limit_fields[0]: most_output}
+        return body.edit(limits, drop=_QUEUE_JUMPING_FIELDS)
+
+    def prepare(self, body: Body) -> Outbound:
+        return Outbound(body.encode(), lambda head: self.meter(head, body))
+
+    def meter(self, head: Head, body: Body) -> Meter:
+        """Chosen by what the server sends, which is not always what it was asked for."""
+        if head.status >= 300:
+            return Meter(head)
+        if head.streams:
+            return self.stream_meter(head, body)
+        return self.whole_meter(head, body)
+
+    def stream_meter(self, head: Head, body: Body) -> Meter:
+        return Meter.for_any(head)
+
+    def whole_meter(self, head: Head, body: Body) -> Meter:
+        return WholeMeter(head, self.count)
+
+    def count(self, reply: Any, tally: Tally) -> None:
+        """Count a whole reply, whatever its shape."""
+        raise NotImplementedError
+
+    def _limits(self, body: Body) -> dict[str, int]:
+        return {name: limit for name in self.limit_fields if (limit := body.integer(name)) is not None}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ByField(Api):
+    """A route such as `/invocations`, which tells formats apart by the fields in the body."""
+
+    formats: dict[str, Api]
+
+    def resolve(self, body: Body) -> Api:
+        for name, api in self.formats.items():
+            if name in body:
+                return api
+        raise bad_request("the request needs one of: " + ", ".join(f"`{name}`" for name in self.formats))
+
+
+def text_length(value: Any) -> int:
+    """The characters in all the strings of a server's JSON, for a reply with no counts."""
+    prompt = Prompt()
+    prompt.add(value)
+    return sum(map(len, prompt.texts))
+
+
+def each_reply(reply: Any) -> list[Any]:
+    """Some routes answer a list of prompts with a list of replies."""
+    return reply if isinstance(reply, list) else [reply]

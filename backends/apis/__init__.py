@@ -1,0 +1,1 @@
+"""Wire formats, one family to a file. What one server does differently is in its adapter."""

@@ -1,0 +1,139 @@
+"""A JSON object whose fields stay as the bytes that came, until one is asked for.
+
+So a large or unknown field costs a scan and a copy, and nothing in it (a 64-bit seed, a float's
+spelling) can change on the way through.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+
+from backends.problem import bad_request
+
+_decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+_encode = msgspec.json.Encoder().encode
+NOT_JSON = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+
+
+class Body:
+    """Fields are named by dotted paths, such as `parameters.max_new_tokens`."""
+
+    __slots__ = ("_fields",)
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self._fields = fields
+
+    @classmethod
+    def parse(cls, data: bytes | Raw, name: str = "the request body") -> "Body":
+        try:
+            return cls(_decode_fields(data))
+        except msgspec.ValidationError:
+            raise bad_request(f"{name} must be a JSON object") from None
+        except NOT_JSON as error:
+            raise bad_request(f"{name} is not valid JSON: {error}") from None
+
+    def __contains__(self, path: str) -> bool:
+        """Whether the field is there and not null."""
+        return self.raw(path) is not None
+
+    def keys(self) -> list[str]:
+        return list(self._fields)
+
+    def raw(self, path: str) -> Raw | None:
+        key, _, rest = path.partition(".")
+        value: Raw | None = self._fields.get(key)
+        if value is None or value == _NULL:
+            return None
+        return self.part(key).raw(rest) if rest else value
+
+    def part(self, key: str) -> "Body":
+        """A nested object; empty if it is absent."""
+        value = self.raw(key)
+        return Body({}) if value is None else Body.parse(value, f"`{key}`")
+
+    def get(self, path: str) -> Any:
+        value = self.raw(path)
+        try:
+            return None if value is None else msgspec.json.decode(value)
+        except NOT_JSON as error:
+            raise bad_request(f"`{path}` is not valid JSON: {error}") from None
+
+    def flag(self, path: str, default: bool = False) -> bool:
+        value = self.get(path)
+        if value is not None and not isinstance(value, bool):
+            raise bad_request(f"`{path}` must be true or false")
+        return default if value is None else value
+
+    def integer(self, path: str) -> int | None:
+        """Also reads `"8"` and `8.0`, as some servers do."""
+        value = self.get(path)
+        if value is None:
+            return None
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if not number.is_integer():
+            raise bad_request(f"`{path}` must be a whole number")
+        return int(number)
+
+    def edit(self, changes: dict[str, Any], drop: Iterable[str] = ()) -> "Body":
+        """A copy without the `drop` keys, and with the `changes`."""
+        edited = Body(self._fields.copy())
+        for key in drop:
+            edited._fields.pop(key, None)
+        for path, value in changes.items():
+            key, _, rest = path.partition(".")
+            edited._fields[key] = Raw(
+                edited.part(key).edit({rest: value}).encode() if rest else _encode(value)
+            )
+        return edited
+
+    def folded(self) -> "Body":
+        """As Go reads it: keys match in any letter case, and the last one wins."""
+        return Body({key.casefold(): value for key, value in self._fields.items()})
+
+    def encode(self) -> bytes:
+        return _encode(self._fields)
+
+
+_NULL = Raw(b"null")
+
+
+def dig(value: Any, *keys: str | int) -> Any:
+    """`value[keys[0]][keys[1]]...`, or None where a server's JSON has another shape."""
+    try:
+        for key in keys:
+            value = value[key]
+    except (KeyError, IndexError, TypeError):
+        return None
+    return value
+
+
+def count_at(value: Any, *keys: str | int) -> int | None:
+    """A count in a server's JSON, or None if what stands there is no count."""
+    found = dig(value, *keys)
+    return found if type(found) is int and 0 <= found < 2**53 else None
+
+
+def loads(data: bytes | Raw) -> Any:
+    """A server's JSON, or None if it is not JSON."""
+    try:
+        return msgspec.json.decode(data)
+    except NOT_JSON:
+        return None
+
+
+def drop_fields(data: bytes, names: Iterable[str]) -> bytes:
+    """A server's JSON object, or list of them, less some fields."""
+    try:
+        value = msgspec.json.decode(data, type=list[dict[str, Raw]] | dict[str, Raw])
+    except NOT_JSON:
+        return data
+    for fields in value if isinstance(value, list) else [value]:
+        for name in names:
+            fields.pop(name, None)
+    return _encode(value)

@@ -1,0 +1,53 @@
+"""Cuts a byte stream into events, the same wherever the network cut it, in linear time."""
+
+import re
+
+from backends.problem import Problem
+
+MAX_EVENT_BYTES = 16 * 2**20
+
+_BLANK_LINE = re.compile(rb"\n\r?\n|\r\r")
+_NEWLINE = re.compile(rb"\n")
+
+
+class Framer:
+    """Frames keep their terminators, so forwarding them gives back the server's own bytes."""
+
+    __slots__ = ("_pending", "_terminator")
+
+    def __init__(self, *, lines: bool = False) -> None:
+        """Server-sent events, or with `lines` one JSON document a line."""
+        self._terminator = _NEWLINE if lines else _BLANK_LINE
+        self._pending = bytearray()
+
+    def feed(self, data: bytes) -> list[bytes]:
+        pending = self._pending
+        if not pending and data.find(b"\n") == len(data) - 2 > 0 and data[-1] == 10 and 13 not in data:
+            return [data]  # One whole event, as nearly every read is.
+        resume = max(len(pending) - 2, 0)
+        pending += data
+        ends = [match.end() for match in self._terminator.finditer(pending, resume)]
+        frames = [bytes(pending[start:end]) for start, end in zip([0, *ends], ends, strict=False)]
+        if ends:
+            del pending[: ends[-1]]
+        if len(pending) > MAX_EVENT_BYTES:
+            raise Problem(502, "bad_reply", f"the server sent an event of over {MAX_EVENT_BYTES} bytes")
+        return frames
+
+    def rest(self) -> bytes:
+        """What was left without a terminator."""
+        return bytes(self._pending)
+
+
+def event_data(frame: bytes) -> bytes:
+    """The data of a server-sent event; empty for a comment. It may have white space around it."""
+    if frame.startswith(b"data:") and frame.find(b"\n") == len(frame) - 2 and 13 not in frame:
+        return frame[5:]
+    data = []
+    for line in frame.splitlines():  # On bytes, this splits at CR and LF alone.
+        name, _, value = line.partition(b":")
+        if name == b"data":
+            data.append(value)
+        elif name == b"error":  # Older llama.cpp.
+            return b'{"error":%b}' % value
+    return b"\n".join(data)

@@ -1,0 +1,105 @@
+"""vLLM."""
+
+import math
+import re
+
+import msgspec
+
+from backends.adapter import Adapter, Load, Probe, Profile, positive, routes
+from backends.api import Api, ByField
+from backends.apis.openai import RUNNING_USAGE, Chat, Chunk, Completions, RunningUsageMeter
+from backends.apis.prefill import Embeddings, Rerank
+from backends.body import Body, count_at, dig, loads
+from backends.framing import event_data
+from backends.meter import Head
+
+_CHAT_TOKENIZE_FIELDS = ("messages", "tools", "chat_template_kwargs", "add_generation_prompt")
+
+
+class _Meter(RunningUsageMeter):
+    """Asking for usage moves `system_fingerprint` from the last chunk to the usage chunk that follows
+    at once. So the last chunk is kept until then, and gets it back."""
+
+    def __init__(self, head: Head, body: Body, choices: int) -> None:
+        super().__init__(head, body, choices)
+        self._last = b""
+
+    def on_frame(self, frame: bytes) -> bytes:
+        if not self._last:
+            return super().on_frame(frame)
+        last, self._last = self._last, b""
+        forwarded = super().on_frame(frame)
+        event = loads(event_data(frame))
+        if not dig(event, "choices") and (fingerprint := dig(event, "system_fingerprint")):
+            before, _, after = last.rpartition(b"}")
+            last = b'%b,"system_fingerprint":%b}%b' % (before, msgspec.json.encode(fingerprint), after)
+        return last + forwarded
+
+    def restore(self, chunk: Chunk, frame: bytes) -> bytes:
+        frame = super().restore(chunk, frame)
+        if chunk.choices and chunk.choices[0].finish_reason and not self.wants_usage and self.may_end():
+            self._last, frame = frame, b""
+        return frame
+
+    def end(self) -> bytes:
+        rest = super().end()
+        return rest + self._last
+
+
+_TRUNCATE = "truncate_prompt_tokens"
+_CHAT = Chat(asks_for=RUNNING_USAGE, chunk_meter=_Meter, truncate_field=_TRUNCATE)
+_COMPLETIONS = Completions(
+    default_limit=16, asks_for=RUNNING_USAGE, chunk_meter=_Meter, truncate_field=_TRUNCATE
+)
+_EMBEDDINGS, _RERANK = Embeddings(truncate_field=_TRUNCATE), Rerank(truncate_field=_TRUNCATE)
+_ANY = {"messages": _CHAT, "prompt": _COMPLETIONS, "input": _EMBEDDINGS, "query": _RERANK, "text_1": _RERANK}
+
+
+class Vllm(Adapter):
+    kind = "vllm"
+    precedence = 30
+    queued = (
+        Adapter.queued
+        | routes(_CHAT, "/v1/chat/completions")
+        | routes(_COMPLETIONS, "/v1/completions")
+        | routes(_EMBEDDINGS, "/v1/embeddings", "/v2/embed", "/pooling", "/classify")
+        | routes(_RERANK, "/score", "/v1/score", "/rerank", "/v1/rerank", "/v2/rerank")
+        | routes(ByField(formats=_ANY), "/invocations")
+    )
+    reads = Adapter.reads | {"GET /ping", "POST /ping", "GET /load", "GET /openapi.json", "GET /docs"}
+
+    async def recognises(self, probe: Probe) -> bool:
+        # The list of models may need a key; the metrics never do.
+        return dig(await probe.models(), 0, "owned_by") == "vllm" or b"\nvllm:" in await probe.page(
+            "/metrics"
+        )
+
+    async def describe(self, probe: Probe) -> Profile:
+        series = re.findall(rb"^vllm:cache_config_info\{(.*)\}", await probe.page("/metrics"), re.MULTILINE)
+        engines = [
+            {k.decode(): int(v) for k, v in re.findall(rb'(\w+)="(\d+)"', labels)} for labels in series
+        ]
+        kv_tokens = sum(
+            engine.get("kv_cache_size_tokens")
+            or engine.get("num_gpu_blocks", 0) * engine.get("block_size", 0)
+            for engine in engines
+        )
+        return Profile(
+            models=await probe.model_names(),
+            kv_tokens=kv_tokens or math.inf,
+            context=positive(dig(await probe.models(), 0, "max_model_len")),
+            block=dig(engines, 0, "block_size") or 1,
+        )
+
+    async def load(self, probe: Probe) -> Load | None:
+        return await probe.gauges("vllm:num_requests_running", "vllm:num_requests_waiting")
+
+    async def count_input(self, probe: Probe, api: Api, body: Body) -> int | None:
+        if not isinstance(api, Completions):
+            return None
+        names = ("model", *(_CHAT_TOKENIZE_FIELDS if isinstance(api, Chat) else ("prompt",)))
+        request = Body({name: body.raw(name) for name in names if name in body})
+        return count_at(await probe.post("/tokenize", request), "count")
+
+
+ADAPTER = Vllm()
