@@ -3,7 +3,7 @@
     account = scheduler.submit(tenant, demand, now)     a request arrived
     leases = scheduler.admit(now)                       who may go now, and where
     scheduler.progress(lease, input, output, now)       tokens were seen
-    scheduler.requeue(account, now)                     the stay ended, but the request goes on
+    scheduler.requeue(account, now)                     the stay failed, but the request goes on
     scheduler.settle(account, usage, now)               the request ended, in whatever way
 
 Call `admit` after each of the others; after `progress`, only if it returns True.
@@ -31,7 +31,7 @@ _LOOK_AHEAD = 64
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Policy:
     order: Order = field(default_factory=Vtc)
-    cost: CostFunction = Cost()  # noqa: RUF009 - it is frozen
+    cost: CostFunction = Cost()
     cached_input: float = 1
     """What a cached input token counts for, as a part of a fresh one."""
     predictor: Predictor = predict_auto
@@ -95,7 +95,8 @@ class Scheduler:
         return worth_a_look and bool(self.queue.eligible)
 
     def requeue(self, account: Account, now: float) -> None:
-        """End the stay on a server, and put the request back at the front of its tenant's queue."""
+        """End a stay that came to nothing, and put the request back at the front of its tenant's queue."""
+        self._charge(account, 0, 0, 0)
         self._release(account, now, None)
         account.lane.waiting.appendleft(account)
         account.tenant.queued += 1
@@ -111,9 +112,7 @@ class Scheduler:
         if usage is None:
             self._charge(account, 0, 0, 0)
         else:
-            billed_input = usage.input_tokens - usage.cached_tokens * (1 - self.policy.cached_input)
-            service = account.price(billed_input, usage.output_tokens)
-            self._charge(account, usage.input_tokens, usage.output_tokens, service)
+            self._charge(account, usage.input_tokens, usage.output_tokens, self._price(account, usage))
             self._learn(account, complete)
         if account.lease:
             self._release(account, now, account.output_tokens if complete else None)
@@ -124,6 +123,17 @@ class Scheduler:
                 self.queue.leave(lane)
         self.queue.rerank(lane)
         self.queue.rest(lane)
+
+    def amend(self, account: Account, usage: Usage) -> None:
+        """Correct a settled account, when a better count comes later."""
+        if (usage.input_tokens, usage.output_tokens) != (account.input_tokens, account.output_tokens):
+            account.lane = self.queue.open(account.tenant)
+            self._charge(account, usage.input_tokens, usage.output_tokens, self._price(account, usage))
+            self.queue.rest(account.lane)
+
+    def _price(self, account: Account, usage: Usage) -> float:
+        billed_input = usage.input_tokens - usage.cached_tokens * (1 - self.policy.cached_input)
+        return account.price(billed_input, usage.output_tokens)
 
     def _place(self, account: Account, servers: list[Server], now: float) -> Lease | None:
         own = account.lane.lengths

@@ -1,0 +1,150 @@
+"""One server as the gateway sees it: its kind, its capacity and whether it is up."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import time
+from collections.abc import Callable
+
+from backends import ADAPTERS, Adapter, Head, Meter, Probe, Problem, Profile, detect
+from gateway import headers
+from gateway.config.schema import BackendConfig, TimeoutsConfig
+from gateway.upstream import Upstream
+from policies import Capacity, Server
+
+log = logging.getLogger("fairgate")
+
+_CHECK_DOWN_S, _CHECK_BUSY_S, _CHECK_IDLE_S = 0.25, 1, 3
+_DESCRIBE_S = 30
+_FAILURES_TO_GO_DOWN = 3
+
+
+class Backend:
+    def __init__(
+        self, config: BackendConfig, timeouts: TimeoutsConfig, on_change: Callable[["Backend"], None]
+    ) -> None:
+        self.config, self.timeouts = config, timeouts
+        self.upstream = Upstream(config.url, ca_file=config.ca_file)
+        self.adapter: Adapter | None = ADAPTERS.get(config.kind)
+        self.profile = Profile()
+        self.server = Server(Capacity())
+        self.server.accepting = False
+        self.trouble: str | None = "not checked yet"
+        """Why it is down, or None."""
+        self.checked = asyncio.Event()
+        self._on_change = on_change
+        self._failures = 0
+        self._described_at = -math.inf
+        self._wake = asyncio.Event()
+
+    @property
+    def healthy(self) -> bool:
+        return self.trouble is None
+
+    def probe(self) -> Probe:
+        return Probe(self.fetch)
+
+    async def fetch(self, path: str, body: bytes | None) -> tuple[int, bytes]:
+        """One of the gateway's own requests."""
+        sent = headers.to_server(
+            [("Content-Type", "application/json")], private_keys=True, api_key=self.config.api_key
+        )
+        reply = _Collector()
+        method = "GET" if body is None else "POST"
+        exchange = self.upstream.send(method, path, sent, body or b"", reply, self.timeouts.connect)
+        try:
+            async with asyncio.timeout(self.timeouts.health):
+                await reply.ended.wait()
+        except TimeoutError:
+            raise Problem(504, "timeout", f"it did not answer {path} in {self.timeouts.health:g} s") from None
+        finally:
+            exchange.abort()
+        if reply.problem:
+            raise reply.problem
+        return reply.meter.head.status, reply.meter.end()
+
+    def report(self, problem: Problem) -> None:
+        """A request failed. A refused connection is proof enough; anything else is looked into."""
+        if problem.reason == "no_backend":
+            self._go_down(problem.message)
+        self._wake.set()
+
+    async def watch(self) -> None:
+        while True:
+            self._wake.clear()
+            try:
+                await self._check()
+            except Problem as problem:
+                self._count_failure(problem)
+            except Exception:
+                log.exception("checking %s failed", self.config.url)
+            self.checked.set()
+            await asyncio.sleep(_CHECK_DOWN_S)
+            if self.healthy and not self._failures:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_CHECK_BUSY_S if self.server.leases else _CHECK_IDLE_S):
+                        await self._wake.wait()
+
+    async def _check(self) -> None:
+        if not self.healthy or time.monotonic() - self._described_at > _DESCRIBE_S:
+            await self._describe()
+        assert self.adapter is not None
+        status, _ = await self.fetch(self.adapter.health_path, None)
+        if status >= 500 and status != 501:
+            raise Problem(503, "unhealthy", f"it answered {self.adapter.health_path} with status {status}")
+        self._failures = 0
+        if not self.healthy:
+            log.info("%s is up (%s)", self.config.url, self.adapter.kind)
+            self.trouble, self.server.accepting = None, True
+            self._on_change(self)
+
+    async def _describe(self) -> None:
+        """Also after every outage, since another server or model may have come up in its place."""
+        probe = self.probe()
+        self.adapter = ADAPTERS.get(self.config.kind) or await detect(probe)
+        self.profile = await self.adapter.describe(probe)
+        self._described_at = time.monotonic()
+        capacity = Capacity(
+            slots=min(self.config.max_concurrency or math.inf, self.profile.slots),
+            kv_tokens=min(self.config.kv_tokens or math.inf, self.profile.kv_tokens),
+            context=self.profile.context,
+            memory=self.profile.memory,
+            block=self.profile.block,
+        )
+        if capacity != self.server.capacity:
+            self.server.resize(capacity)
+        self._on_change(self)
+
+    def _count_failure(self, problem: Problem) -> None:
+        # Busy is not dead: a full TGI fails its health check, and its requests will show soon enough.
+        streaming = time.monotonic() - self.upstream.heard_at < self.timeouts.health
+        if self.healthy and self.server.leases and (streaming or problem.reason == "unhealthy"):
+            return
+        self._failures += 1
+        if problem.reason == "no_backend" or self._failures >= _FAILURES_TO_GO_DOWN or not self.healthy:
+            self._go_down(problem.message)
+
+    def _go_down(self, why: str) -> None:
+        was_up, self.trouble, self.server.accepting = self.healthy, why, False
+        if was_up:
+            log.warning("%s is down: %s", self.config.url, why)
+            self.upstream.close_idle()
+            self._on_change(self)
+
+
+class _Collector:
+    def __init__(self) -> None:
+        self.ended = asyncio.Event()
+        self.problem: Problem | None = None
+
+    def on_head(self, head: Head) -> None:
+        self.meter = Meter(head)
+
+    def on_body(self, data: bytes) -> None:
+        if self.meter.feed(data):
+            raise Problem(502, "bad_reply", "its reply is too large")
+
+    def on_end(self, problem: Problem | None) -> None:
+        self.problem = problem
+        self.ended.set()

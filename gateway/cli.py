@@ -1,0 +1,97 @@
+"""The `fairgate` command."""
+
+import asyncio
+import logging
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import click
+
+from gateway.config import Config, ConfigError, load
+from gateway.config.schema import BackendConfig
+from gateway.config.values import Address, ServerUrl
+
+_PORT = click.IntRange(0, 65535)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    """What was typed after `fairgate serve`. It beats the file."""
+
+    file: Path | None
+    urls: tuple[str, ...]
+    model: str | None
+    default_model: str | None
+    host: str | None
+    port: int | None
+    admin_port: int | None
+
+    def config(self) -> Config:
+        config = load(self.file) if self.file else Config()
+        backends, model = config.backends, config.bundled.model
+        if self.urls or self.model:
+            listed = {backend.url: backend for backend in backends}
+            backends = tuple(listed.get(url, BackendConfig(url=url)) for url in dict.fromkeys(self.urls))
+            model = self.model
+        if not backends and not (model := model or self.default_model):
+            raise ConfigError(
+                "no server is named: give --backend URL or --model NAME, or list one in the config"
+            )
+        listen, admin = config.listen, config.admin.listen
+        return replace(
+            config,
+            backends=backends,
+            bundled=replace(config.bundled, model=model),
+            listen=Address(self.host or listen.host, listen.port if self.port is None else self.port),
+            admin=replace(
+                config.admin,
+                listen=admin if self.admin_port is None else Address(admin.host, self.admin_port),
+            ),
+        )
+
+
+def _urls(context: click.Context, option: click.Parameter, urls: tuple[str, ...]) -> tuple[str, ...]:
+    try:
+        return tuple(ServerUrl().parse(url) for url in urls)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> object:
+        try:
+            return super().invoke(context)
+        except ConfigError as error:
+            click.echo(error, err=True)
+            context.exit(2)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="fairgate")
+def main() -> None:
+    """Share LLM servers fairly between tenants."""
+
+
+@main.command()
+@click.option("--config", "file", type=click.Path(path_type=Path), metavar="FILE", help="A YAML config.")
+@click.option(
+    "--backend", "urls", multiple=True, metavar="URL", callback=_urls, help="A server; may be repeated."
+)
+@click.option("--model", metavar="NAME", help="Start the bundled server on this model, and front it.")
+@click.option("--default-model", hidden=True)
+@click.option("--host", metavar="H", help="The address that tenants call.  [default: 127.0.0.1]")
+@click.option("--port", type=_PORT, metavar="N", help="Its port.  [default: 8080]")
+@click.option("--admin-port", type=_PORT, metavar="N", help="The admin pages' port.  [default: 8081]")
+def serve(**typed: object) -> None:
+    """Run the gateway."""
+    from gateway.serve import serve  # aiohttp is slow to import, and the other commands do without it.
+
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    flags = Flags(**typed)  # type: ignore[arg-type]
+    if sys.platform == "win32":
+        asyncio.run(serve(flags.config()))
+    else:
+        import uvloop
+
+        uvloop.run(serve(flags.config()))

@@ -1,0 +1,168 @@
+"""Turns a YAML file into a Config, or names every mistake in it.
+
+It walks YAML's nodes rather than loaded values, which keeps line numbers and duplicate keys, and keeps
+a tenant named `no` or `010` from becoming False or 8.
+"""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+from yaml import MappingNode, Node, ScalarNode, SequenceNode
+
+from gateway.config.schema import Config
+from gateway.config.shapes import ListOf, MapOf, Section, Shape, shape_of
+from gateway.config.values import VARIABLE, Text, nearest
+from gateway.keys import digest_of_entry
+from gateway.text_files import decode
+
+MAX_FILE_BYTES = 8 * 2**20
+_INVALID: Any = object()
+
+
+class ConfigError(Exception):
+    """One line for each mistake."""
+
+
+def load(path: Path) -> Config:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+        if len(data) > MAX_FILE_BYTES:
+            raise ValueError(f"is over {MAX_FILE_BYTES} bytes")
+        text = decode(data)
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}") from None
+    return parse(text, str(path))
+
+
+def parse(text: str, source: str = "config") -> Config:
+    reader = _Reader()
+    try:
+        # Text pasted from a web page or a chat is often spaced with no-break spaces.
+        root = yaml.compose(text.replace("\xa0", " ").rstrip("\x1a"), yaml.SafeLoader)
+        config: Config = Config() if root is None else reader.read(root, shape_of(Config), "")
+    except yaml.MarkedYAMLError as error:
+        # Not the whole message, which quotes the line and so perhaps a key.
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        hint += '; inside [ ] or { }, write "${VAR}" in quotes' if "but got '{'" in str(error.problem) else ""
+        raise ConfigError(f"{source}:{line}: not valid YAML: {error.problem}{hint}") from None
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ConfigError(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from None
+    if reader.mistakes:
+        raise ConfigError("\n".join(f"{source}:{line}: {what}" for line, what in sorted(reader.mistakes)))
+    return config
+
+
+def _is_null(node: Node) -> bool:
+    return node.tag == "tag:yaml.org,2002:null"
+
+
+def _expand(match: re.Match[str]) -> str:
+    if match[1] not in os.environ:
+        raise KeyError(match[1])
+    return os.environ[match[1]]
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.mistakes: set[tuple[int, str]] = set()
+        self._first_use: dict[object, str] = {}
+
+    def read(self, node: Node, shape: Shape, path: str) -> Any:
+        match shape:
+            case Section():
+                return self._section(node, shape, path)
+            case ListOf(item):
+                nodes = node.value if isinstance(node, SequenceNode) else [node]
+                return tuple(self.read(each, item, f"{path}[{i}]") for i, each in enumerate(nodes))
+            case MapOf(value):
+                pairs = self._pairs(node, path).items()
+                return {name: self.read(each, value, f"{path}.{name}") for name, (_, each) in pairs}
+            case Text():
+                return self._value(node, shape, path)
+
+    def _fail(self, node: Node, message: str) -> Any:
+        self.mistakes.add((node.start_mark.line + 1, message))
+        return _INVALID
+
+    def _value(self, node: Node, kind: Text, path: str) -> Any:
+        if not isinstance(node, ScalarNode):
+            return self._fail(node, f"{path} must be a single value")
+        try:
+            text = re.sub(VARIABLE, _expand, node.value).strip()
+            value = kind.parse(text)
+            self._claim(value, path)
+        except KeyError as missing:
+            return self._fail(
+                node, f"{path} needs the environment variable {missing.args[0]}, which is not set"
+            )
+        except ValueError as error:
+            return self._fail(node, f"{path} {error}" + ("" if kind.secret else f", got {text!r}"))
+        return value
+
+    def _claim(self, value: Any, path: str) -> None:
+        """A key must name one tenant, and a server must have one ledger."""
+        if path.startswith("tenants.") and ".api_keys[" in path:
+            first = self._first_use.setdefault(digest_of_entry(value), path)
+        elif re.fullmatch(r"backends\[\d+\]\.url", path):
+            first = self._first_use.setdefault(value, path)
+        else:
+            return
+        if first != path:
+            raise ValueError(f"is the same as {first}")
+
+    def _pairs(self, node: Node, path: str) -> dict[str, tuple[Node, Node]]:
+        if _is_null(node):
+            return {}
+        if not isinstance(node, MappingNode):
+            self._fail(node, f"{path or 'the file'} must hold `key: value` lines")
+            return {}
+        merged: dict[str, tuple[Node, Node]] = {}
+        pairs: dict[str, tuple[Node, Node]] = {}
+        for key, value in node.value:
+            name = key.value.strip() if isinstance(key, ScalarNode) else ""
+            if key.tag == "tag:yaml.org,2002:merge":
+                for base in value.value if isinstance(value, SequenceNode) else [value]:
+                    merged = self._pairs(base, path) | merged
+            elif not name or not name.isprintable():
+                self._fail(key, f"{path or 'the file'} has a key that is empty or not plain text")
+            elif name in pairs:
+                first = pairs[name][0].start_mark.line + 1
+                self._fail(key, f"{_join(path, name)} is given twice, first on line {first}")
+            else:
+                pairs[name] = key, value
+        return merged | pairs
+
+    def _section(self, node: Node, section: Section, path: str) -> Any:
+        before = len(self.mistakes)
+        if section.shorthand and isinstance(node, ScalarNode):
+            pairs: dict[str, tuple[Node, Node]] = {section.shorthand: (node, node)}
+        else:
+            pairs = self._pairs(node, path)
+        values = {}
+        for name, (key, value) in pairs.items():
+            if (entry := section.entries.get(name)) is None:
+                self._fail(key, f"{_join(path, name)} is not a known key ({nearest(name, section.entries)})")
+            elif _is_null(value) and name.startswith("api_key"):
+                self._fail(key, f"{_join(path, name)} has no value")  # Or keys would be off without a word.
+            elif not _is_null(value):
+                values[name] = self.read(value, entry.shape, _join(path, name))
+        for name, entry in section.entries.items():
+            if entry.required and name not in values:
+                self._fail(node, f"{_join(path, name)} is missing")
+        if len(self.mistakes) > before:
+            return _INVALID
+        try:
+            return section.build(**values)
+        except ValueError as error:
+            return self._fail(node, f"{path or 'the file'} {error}")
+
+
+def _join(path: str, name: str) -> str:
+    return f"{path}.{name}" if path else name

@@ -1,0 +1,108 @@
+"""Every config key, with its default and its meaning. The reader and the JSON Schema follow from this."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from backends import ADAPTERS
+from gateway.config.shapes import key
+from gateway.config.values import (
+    Address,
+    Bytes,
+    Choice,
+    Count,
+    Key,
+    Listen,
+    Name,
+    Price,
+    Route,
+    Seconds,
+    ServerUrl,
+    Weight,
+)
+from policies import PREDICTORS
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdminConfig:
+    listen: Annotated[Address, Listen()] = key(
+        Address("127.0.0.1", 8081), "Where the admin pages are served."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackendConfig:
+    url: Annotated[str, ServerUrl()] = field(metadata={"doc": "The server. A final `/` or `/v1` is ignored."})
+    kind: Annotated[str, Choice(("auto", *ADAPTERS))] = key("auto", "The kind of server.")
+    api_key: Key | None = key(None, "Sent to the server as a bearer token.")
+    ca_file: Name | None = key(None, "Certificates to trust for HTTPS, in place of the system's.")
+    max_concurrency: Count | None = key(None, "A hard ceiling on sequences at once.")
+    kv_tokens: Count | None = key(None, "A hard ceiling on the KV cache to fill, in tokens.")
+    tokenizer: Name | None = key(None, "A hub name or `tokenizer.json`, to count prompts before admission.")
+    allow: tuple[Annotated[str, Route()], ...] = key(
+        (), "More routes to pass through unqueued and uncharged, such as `GET /slots` or `GET /files/*`."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BundledConfig:
+    model: Name | None = key(None, "Start the bundled server on this hub name or folder.")
+    device: Name | None = key(None, "Its `--device`.")
+    dtype: Name | None = key(None, "Its `--dtype`.")
+    kv_tokens: Count | None = key(None, "Its `--kv-tokens`.")
+    max_batch_size: Count | None = key(None, "Its `--max-batch-size`.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostConfig:
+    input: Price = key(1, "Per input token.")
+    output: Price = key(2, "Per output token.")
+    cached_input: Price | None = key(
+        None, "Per input token that the server reports as cached. Unset: `input`."
+    )
+    input_output: Price = key(0, "Times input times output.")
+    output_squared: Price = key(0, "Times the square of the output.")
+    request: Price = key(0, "Per generation.")
+
+    def __post_init__(self) -> None:
+        if not (self.input or self.output or self.input_output or self.output_squared or self.request):
+            raise ValueError("must have a price above 0, or no tenant's counter would ever move")
+        if self.cached_input and self.cached_input > self.input:
+            raise ValueError("must not price cached_input above input")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TenantConfig:
+    weight: Weight = key(1, "Its share of the service, relative to the other tenants who want some.")
+    api_keys: tuple[Key, ...] = key((), "Its keys, plain or as the hashes that `fairgate key` prints.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LimitsConfig:
+    body_bytes: Bytes = key(32 * 2**20, "The largest request body.")
+    tenants: Count = key(10_000, "Tenants kept in memory. The longest idle are forgotten first.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeoutsConfig:
+    connect: Seconds = key(5, "To open a connection to a server.")
+    first_token: Seconds = key(600, "From sending a streamed request to its first token.")
+    idle: Seconds = key(300, "Of silence from a server in the middle of a reply.")
+    whole_reply: Seconds = key(3600, "From sending a request that is not streamed to its reply.")
+    stalled_reader: Seconds = key(60, "For a caller who has fallen 1 MiB behind to catch up.")
+    health: Seconds = key(5, "For a server to answer a health check or a scrape.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    listen: Annotated[Address, Listen()] = key(Address("127.0.0.1", 8080), "Where tenants call.")
+    admin: AdminConfig = key(AdminConfig, "The admin port.")
+    backends: tuple[BackendConfig, ...] = key((), "The servers. A URL alone will do for an entry.")
+    bundled: BundledConfig = key(BundledConfig, "The bundled server, run as a child process.")
+    policy: Annotated[str, Choice(("vtc",))] = key("vtc", "Whose turn it is.")
+    predictor: Annotated[str, Choice(tuple(PREDICTORS))] = key(
+        "auto", "How output is predicted for prepayment."
+    )
+    cost: CostConfig = key(CostConfig, "What service is counted in.")
+    tenants: dict[str, TenantConfig] = key(dict, "Tenants by name.")
+    limits: LimitsConfig = key(LimitsConfig, "What the gateway refuses.")
+    timeouts: TimeoutsConfig = key(TimeoutsConfig, "How long the gateway waits.")

@@ -1,0 +1,82 @@
+"""Reads a request and finds its size, without holding up other streams."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from backends import Body, Problem
+from gateway.call import Call
+from gateway.config import Config
+from gateway.routing import Destination
+from gateway.sizing import Estimator, load_tokenizer
+from policies import Demand
+
+_INLINE_BYTES = 2**16
+"""A body up to this size is sized on the event loop, in well under a millisecond."""
+
+
+async def read_body(request: web.BaseRequest, config: Config) -> bytes:
+    most = config.limits.body_bytes
+    too_large = (request.content_length or 0) > most
+    if not too_large and request.headers.get("expect", "").lower() == "100-continue":
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        request.writer.output_size = 0
+    pieces, size = [], 0
+    try:
+        while not too_large and (piece := await request.content.readany()):
+            pieces.append(piece)
+            size += len(piece)
+            too_large = size > most
+    except (web.RequestPayloadError, HttpProcessingError):
+        raise Problem(400, "invalid_request", "the request body cannot be decoded") from None
+    if too_large:
+        raise Problem(413, "body_too_large", f"the request body is over {most} bytes")
+    return b"".join(pieces)
+
+
+class Intake:
+    def __init__(self) -> None:
+        self.estimator = Estimator()
+        self._worker = ThreadPoolExecutor(2, thread_name_prefix="sizing")
+
+    async def size(self, request_id: str, tenant: str, route: str, data: bytes, to: Destination) -> Call:
+        if len(data) <= _INLINE_BYTES and not any(backend.config.tokenizer for backend in to.backends):
+            return self._size(request_id, tenant, route, data, to)
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._worker, self._size, request_id, tenant, route, data, to)
+
+    def close(self) -> None:
+        self._worker.shutdown(wait=False, cancel_futures=True)
+
+    def _size(self, request_id: str, tenant: str, route: str, data: bytes, to: Destination) -> Call:
+        assert to.api is not None
+        body, backends = Body.parse(data), to.backends
+        if any(backend.adapter and backend.adapter.folds_keys for backend in backends):
+            body = body.folded()
+        api = to.api.resolve(body)
+        size = api.measure(body)
+        tokenizer = next((each.config.tokenizer for each in backends if each.config.tokenizer), None)
+        estimate = self.estimator.estimate(size, api, load_tokenizer(tokenizer) if tokenizer else None)
+        longest = max(min(each.server.capacity.context, each.profile.kv_tokens) for each in backends)
+        if estimate.exact and estimate.tokens > longest * size.prompt.count:
+            message = f"the prompt has {estimate.tokens} tokens, and the server can hold {longest:.0f}"
+            raise Problem(400, "context_length_exceeded", message)
+        demand = Demand(
+            input_tokens=estimate.tokens,
+            limit=size.limit,
+            prompts=size.prompt.count,
+            sequences=size.sequences,
+            streams=size.streams,
+        )
+        return Call(
+            id=request_id,
+            tenant=tenant,
+            route=route,
+            api=api,
+            body=body,
+            backends=backends,
+            estimate=estimate,
+            demand=demand,
+        )

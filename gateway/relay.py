@@ -1,0 +1,135 @@
+"""Carries one reply from a server to a caller, through its meter."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from aiohttp import web
+
+from backends import ErrorShape, Head, Meter, Outbound, Problem
+from gateway import headers
+from gateway.backend import Backend
+from gateway.downstream import Downstream
+
+
+class Relay:
+    """Tokens pass inside the upstream's callback. `deliver` wakes only to begin, to wait and to end."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        downstream: Downstream,
+        on_tokens: Callable[[int, int, float], None] = lambda *_: None,
+        on_end: Callable[["Relay"], None] = lambda _: None,
+    ) -> None:
+        self.backend = backend
+        self.meter: Meter | None = None
+        self.problem: Problem | None = None
+        """Why the reply was cut short."""
+        self.ended = False
+        self._downstream, self._on_tokens, self._on_end = downstream, on_tokens, on_end
+        self._counted = 0
+        self._paused = False
+        self._wake = asyncio.Event()
+
+    def send(
+        self, method: str, target: str, sent: headers.Headers, request: Outbound, answer_s: float
+    ) -> None:
+        """`answer_s` is the time allowed until a first token, or for a whole reply until its head."""
+        self._make_meter = request.meter
+        self._deadline = time.monotonic() + answer_s
+        self._idle_s = self.backend.timeouts.idle
+        self._timer = asyncio.get_running_loop().call_later(min(answer_s, self._idle_s), self._check_time)
+        connect_s = self.backend.timeouts.connect
+        self.exchange = self.backend.upstream.send(method, target, sent, request.body, self, connect_s)
+
+    def on_head(self, head: Head) -> None:
+        self.meter = self._make_meter(head)
+
+    def on_body(self, data: bytes) -> None:
+        meter = self.meter
+        assert meter is not None
+        if forward := meter.feed(data):
+            self._forward(forward)
+        now, tally = time.monotonic(), meter.tally
+        if tally.output > self._counted:
+            self._counted = tally.output
+            self.backend.upstream.heard_at = now
+            self._on_tokens(tally.input, tally.output, now)
+        if self._counted or not meter.reads_events:  # A keep-alive comment is no first token.
+            self._deadline = now + self._idle_s
+
+    def on_end(self, problem: Problem | None) -> None:
+        meter = self.meter
+        if meter and (problem is None or meter.finished):
+            if forward := meter.end():
+                self._forward(forward)
+            cut = Problem(502, "stream_cut", "the server ended the reply before it was complete")
+            problem = None if meter.finished else cut
+        self.stop(problem)
+
+    def stop(self, problem: Problem | None) -> None:
+        """End the server's part. Capacity is given back here, before anything can await or fail."""
+        if self.ended:
+            return
+        self.ended, self.problem = True, problem
+        self._timer.cancel()
+        self._wake.set()
+        try:
+            self.exchange.abort()
+        finally:
+            self._on_end(self)
+
+    async def deliver(self, errors: ErrorShape) -> web.StreamResponse:
+        """Raises Problem if the reply failed while the caller can still be told so by a status."""
+        downstream = self._downstream
+        await self._wake.wait()
+        if self.problem and not downstream.touched:
+            raise self.problem
+        assert self.meter is not None
+        status = self.meter.head.status
+        sent = headers.to_caller(self.meter.head.headers, streams=self.meter.streams)
+        if self.ended and not self.problem and not self.meter.streams:
+            return downstream.whole(status, sent)
+        await downstream.begin(status, sent)
+        await self._follow()
+        if self.problem:
+            reading = self.problem.reason != "stalled_reader"
+            if self.meter.streams and reading:
+                downstream.write(errors.in_stream(self.problem))
+            downstream.cut(flush=reading)
+        assert downstream.response is not None
+        return downstream.response
+
+    async def _follow(self) -> None:
+        while not self.ended:
+            self._wake.clear()
+            if not self._paused:
+                await self._wake.wait()
+                continue
+            try:
+                await self._downstream.catch_up(self.backend.timeouts.stalled_reader)
+            except TimeoutError:
+                self.stop(Problem(408, "stalled_reader", "the caller stopped reading"))
+            self._paused = False
+            self._deadline = time.monotonic() + self._idle_s
+            self.exchange.resume()
+
+    def _forward(self, data: bytes) -> None:
+        downstream = self._downstream
+        if not downstream.touched:
+            self._wake.set()
+        if not downstream.write(data):
+            self._paused = True
+            self.exchange.pause()
+            self._wake.set()
+
+    def _check_time(self) -> None:
+        """One timer that looks at a moving deadline is far cheaper than a new timer for each token."""
+        left = self._idle_s if self._paused else self._deadline - time.monotonic()
+        if left > 0:
+            self._timer = asyncio.get_running_loop().call_later(min(left, self._idle_s), self._check_time)
+        elif self._counted:
+            self.on_end(Problem(504, "idle_timeout", f"the server was silent for {self._idle_s:g} s"))
+        else:
+            self.on_end(Problem(504, "first_token_timeout", "the server did not answer in time"))

@@ -1,0 +1,67 @@
+"""Which routes exist, and on which servers. A path is matched exactly as it was sent, or refused."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+from backends import ADAPTERS, Api, ErrorShape, Problem
+from gateway.backend import Backend
+from gateway.pool import no_backend
+
+_ANY_KIND = {route: api for adapter in reversed(ADAPTERS.values()) for route, api in adapter.queued.items()}
+_OPENAI_ERRORS = ADAPTERS["openai"].queued["POST /v1/completions"].errors
+_TGI_ERRORS = ADAPTERS["tgi"].queued["POST /"].errors
+
+
+@dataclass(frozen=True, slots=True)
+class Destination:
+    backends: list[Backend]
+    api: Api | None
+    """None for a route that is passed through unqueued."""
+
+
+def resolve(route: str, backends: Collection[Backend]) -> Destination:
+    """Where `METHOD /path` can go now. Raises Problem if nowhere."""
+    known = [(backend, backend.adapter) for backend in backends if backend.adapter]
+    queued = [(backend, adapter.queued[route]) for backend, adapter in known if route in adapter.queued]
+    if queued:
+        api = next((api for backend, api in queued if backend.healthy), queued[0][1])
+        # `/generate` is one format on TGI and another on SGLang.
+        found = Destination([backend for backend, other in queued if other.errors is api.errors], api)
+    else:
+        preflight = route.startswith("OPTIONS ")
+        asked = [f"{method} {route.split(' ')[1]}" for method in ("GET", "POST")] if preflight else [route]
+        found = Destination(
+            [
+                backend
+                for backend, adapter in known
+                if any(_listed(each, [*adapter.reads, *backend.config.allow]) for each in asked)
+                or (preflight and asked[1] in adapter.queued)
+            ],
+            None,
+        )
+    if any(backend.healthy for backend in found.backends):
+        return found
+    if found.backends or len(known) < len(backends) or not backends:
+        raise no_backend()
+    raise Problem(404, "route_not_allowed", f"{route[:200]} is not a route that this gateway serves")
+
+
+def error_shape(route: str, backends: Iterable[Backend]) -> ErrorShape:
+    """The shape that this route's clients parse, even while no server is known."""
+    for backend in backends:
+        if backend.adapter and route in backend.adapter.queued:
+            return backend.adapter.queued[route].errors
+    if route in _ANY_KIND:
+        return _ANY_KIND[route].errors
+    return _OPENAI_ERRORS if " /v1/" in route else _TGI_ERRORS
+
+
+def _listed(route: str, patterns: Collection[str]) -> bool:
+    if route in patterns:
+        return True
+    # Under a wildcard, refuse whatever a server might resolve to a path outside it.
+    plain = unquote(route)
+    if ".." in plain or not plain.isprintable() or any(character in plain for character in "\\%;#"):
+        return False
+    return any(pattern.endswith("/*") and route.startswith(pattern[:-1]) for pattern in patterns)

@@ -1,0 +1,79 @@
+"""A prompt's size in tokens before the server has seen it."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from backends import Size
+from gateway.config import ConfigError
+
+if TYPE_CHECKING:
+    from tokenizers import Tokenizer
+
+TOKENS_PER_IMAGE = 576
+MAX_TOKENIZED_BYTES = 2**20
+_FIRST_GUESS = 0.25
+_SMOOTHING = 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    tokens: int
+    exact: bool
+    text_bytes: int
+    lesson: Hashable | None
+    """What the true count will teach, if anything."""
+    truncated: bool = False
+
+
+class Estimator:
+    """Tokens per byte of text, calibrated against what servers report.
+
+    There is a ratio for each kind of request and each size, because a chat template adds much to a
+    short prompt and next to nothing to a long one.
+    """
+
+    def __init__(self) -> None:
+        self._ratios: dict[Hashable, float] = {}
+
+    def estimate(self, size: Size, kind: Hashable, tokenizer: "Tokenizer | None" = None) -> Estimate:
+        """Blocks while a tokenizer runs, so call it from a thread if there is one."""
+        prompt = size.prompt
+        text_bytes = sum(len(text) if text.isascii() else len(text.encode()) for text in prompt.texts)
+        lesson: Hashable | None = kind, (text_bytes // prompt.count).bit_length() // 2
+        if tokenizer and text_bytes <= MAX_TOKENIZED_BYTES:
+            encodings = tokenizer.encode_batch_fast(prompt.texts, add_special_tokens=not prompt.templated)
+            tokens, exact, lesson = sum(map(len, encodings)), not prompt.templated, None
+        else:
+            tokens, exact = math.ceil(text_bytes * self._ratios.get(lesson, _FIRST_GUESS)), not text_bytes
+        tokens += prompt.token_ids + prompt.media * TOKENS_PER_IMAGE
+        if size.truncate and tokens > size.truncate * prompt.count:
+            return Estimate(size.truncate * prompt.count, exact and prompt.count == 1, text_bytes, None, True)
+        if prompt.token_ids or prompt.media or size.truncate or not text_bytes:
+            lesson = None
+        return Estimate(max(tokens, 1), exact and not prompt.media, text_bytes, lesson)
+
+    def learn(self, estimate: Estimate, tokens: int) -> None:
+        if estimate.lesson is not None:
+            ratio = tokens / estimate.text_bytes
+            known = self._ratios.get(estimate.lesson, ratio)
+            self._ratios[estimate.lesson] = known + (ratio - known) * _SMOOTHING
+
+
+@cache
+def load_tokenizer(name: str) -> "Tokenizer":
+    try:
+        from tokenizers import Tokenizer
+    except ImportError:
+        raise ConfigError("`tokenizer` needs Fairgate's [tokenizer] extra to be installed") from None
+    file = Path(name) / "tokenizer.json" if Path(name).is_dir() else Path(name)
+    try:
+        tokenizer = Tokenizer.from_file(str(file)) if file.is_file() else Tokenizer.from_pretrained(name)
+    except Exception as error:  # The library raises nothing narrower.
+        raise ConfigError(f"cannot load the tokenizer {name}: {str(error).splitlines()[0]}") from None
+    tokenizer.no_truncation()
+    tokenizer.no_padding()
+    return tokenizer
