@@ -1,0 +1,82 @@
+"""A quiet tenant's wait for a first token beside a flood: alone, with no gateway, and through one."""
+
+import asyncio
+import random
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+import uvloop
+
+from benchmarks import load
+from tests.support import processes
+from tests.support.gate import yaml_for
+
+SHAPE = {"inputs": 64, "outputs": (32, 128)}
+# Each has room for about 16 requests.
+SERVERS = {"bundled": lambda: processes.bundled_server("--kv-tokens", 2048)}
+
+
+async def measure(url, *, callers, warm_up_s, seconds, every_s):
+    """The quiet tenant's waits, and everyone's output tokens a second."""
+    rng, quiet, flood = random.Random(0), [], []
+    async with load.session() as http:
+        tasks = [
+            asyncio.create_task(load.keep_calling(http, url, "flood", n, flood, **SHAPE))
+            for n in range(callers)
+        ]
+        began = time.monotonic()
+        start, end = began + warm_up_s, began + warm_up_s + seconds
+        while time.monotonic() < end:
+            tasks.append(
+                asyncio.create_task(load.complete(http, url, "quiet", rng, quiet, inputs=64, outputs=16))
+            )
+            await asyncio.sleep(every_s * rng.uniform(0.7, 1.3))
+        counted = [stream for stream in quiet if stream.sent_at >= start]
+        async with asyncio.timeout(120):
+            while not all(stream.seen_at for stream in counted):  # noqa: ASYNC110
+                await asyncio.sleep(0.1)
+        await load.stop(tasks)
+    tokens = sum(stream.tokens_between(start, end) for stream in quiet + flood)
+    return [stream.seen_at[0] - stream.sent_at for stream in counted], tokens / seconds
+
+
+@contextmanager
+def gateway_for(server, kv_tokens):
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder, "fairgate.yaml")
+        config.write_text(yaml_for(server, backend={"kv_tokens": kv_tokens}))
+        options = ("--config", config) if kv_tokens else ("--backend", server.url)
+        with processes.gateway_process(*options) as gateway:
+            yield gateway
+
+
+@click.command(help=__doc__)
+@click.argument("kind", type=click.Choice(list(SERVERS)))
+@click.option("--seconds", default=30, show_default=True, help="How long each flood is measured.")
+@click.option("--warm-up", default=20, show_default=True, help="How long it runs before that.")
+@click.option("--kv-tokens", type=int, help="Give the gateway this budget, rather than only the URL.")
+def main(kind, seconds, warm_up, kv_tokens):
+    def row(name, url, **options):
+        waits, speed = uvloop.run(measure(url, **options))
+        p50, p99 = load.p50_p99(waits)
+        print(
+            f"{name:<12} wait p50 {p50:6.3f} s  p99 {p99:6.3f} s  ({len(waits)} requests)  {speed:5.0f} tokens/s",
+            flush=True,
+        )
+        return p50, speed
+
+    flood = {"callers": 96, "seconds": seconds, "every_s": 1}
+    with SERVERS[kind]() as server:
+        alone, _ = row("alone", server.url, callers=0, warm_up_s=3, seconds=8, every_s=1)
+        direct, direct_speed = row("no gateway", server.url, warm_up_s=5, **flood)
+        with gateway_for(server, kv_tokens) as gateway:
+            wait, speed = row("gateway", gateway.url, warm_up_s=warm_up, **flood)
+    print(f"The wait is {wait / direct:.1%} of that with no gateway and {wait / alone:.1f} times that alone,")
+    print(f"at {speed / direct_speed:.0%} of the throughput.")
+
+
+if __name__ == "__main__":
+    main()

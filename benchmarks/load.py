@@ -1,0 +1,67 @@
+"""Streaming callers for the live benchmarks."""
+
+import asyncio
+import random
+import statistics
+import time
+from dataclasses import dataclass, field
+
+import aiohttp
+
+# Each is one token in GPT-2's vocabulary.
+WORDS = "time year people way day man thing woman life child world school state family group country".split()  # noqa: SIM905
+
+
+@dataclass
+class Stream:
+    sent_at: float
+    wanted: int
+    seen_at: list[float] = field(default_factory=list)
+    complete: bool = False
+
+    def tokens_between(self, start, end):
+        """An event may hold several tokens, so a complete stream's are spread over its events."""
+        each = self.wanted / len(self.seen_at) if self.complete else 1
+        return each * sum(start <= moment < end for moment in self.seen_at)
+
+
+def session():
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=3), timeout=aiohttp.ClientTimeout()
+    )
+
+
+async def complete(http, url, tenant, rng, streams, *, inputs, outputs, model="distilgpt2"):
+    prompt = "".join(f" {word}" for word in rng.choices(WORDS, k=inputs))
+    body = {"model": model, "prompt": prompt, "max_tokens": outputs, "temperature": 0, "ignore_eos": True}
+    streams.append(stream := Stream(time.monotonic(), outputs))
+    async with http.post(
+        f"{url}/v1/completions", json=body | {"stream": True}, headers={"X-Tenant-ID": tenant}
+    ) as reply:
+        reply.raise_for_status()
+        async for line in reply.content:
+            if line.startswith(b'data: {"error"'):
+                raise RuntimeError(line)
+            if line.startswith(b"data: {"):
+                stream.seen_at.append(time.monotonic())
+    stream.complete = True
+
+
+async def keep_calling(http, url, tenant, seed, streams, *, inputs, outputs):
+    """One caller, who sends its next request as soon as the last has ended. `outputs` is a range."""
+    rng = random.Random(seed)
+    for _ in range(100_000):
+        await complete(http, url, tenant, rng, streams, inputs=inputs, outputs=rng.randint(*outputs))
+
+
+async def stop(tasks):
+    """Cancel callers, and raise if any of them had failed."""
+    for task in tasks:
+        task.cancel()
+    for result in await asyncio.gather(*tasks, return_exceptions=True):
+        if isinstance(result, Exception):
+            raise result
+
+
+def p50_p99(values):
+    return statistics.median(values), statistics.quantiles(values, n=100, method="inclusive")[98]
