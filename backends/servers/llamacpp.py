@@ -26,8 +26,15 @@ class _TimingsMeter(ChunkMeter):
     def __init__(self, head: Head, body: Body, choices: int) -> None:
         super().__init__(head, body, choices)
         self._wants_timings = body.flag("timings_per_token")
+        self._latest = Choice()
+
+    def on_summary(self, chunk: Chunk, frame: bytes) -> bytes:
+        """Each choice is followed by a usage of its own, which does not name it."""
+        self.count_choice_usage(self._latest, chunk.usage)
+        return super().on_summary(chunk, frame)
 
     def count_choice(self, chunk: Chunk, choice: Choice) -> None:
+        self._latest = choice
         timings, index = loads(chunk.timings), choice.index or 0
         self.tally.saw(index, choice.has_output, count_at(timings, "predicted_n"))
         cached = count_at(timings, "cache_n") or 0
@@ -141,6 +148,7 @@ class LlamaCpp(Adapter):
     # Not `/slots`, which shows what other tenants are asking.
     reads = Adapter.reads | {"GET /v1/health", "GET /props", "GET /models", "GET /api/tags"}
     reads |= {"POST /apply-template", "POST /v1/chat/completions/input_tokens"}
+    reads |= {"POST /v1/responses/input_tokens"}
 
     async def recognises(self, probe: Probe) -> bool:
         return bool(dig(await probe.models(), 0, "owned_by") == "llamacpp")
@@ -157,6 +165,9 @@ class LlamaCpp(Adapter):
         return await probe.gauges("llamacpp:requests_processing", "llamacpp:requests_deferred")
 
     async def count_input(self, probe: Probe, api: Api, body: Body) -> int | None:
+        if isinstance(api, Responses | Messages):
+            path = "/v1/messages/count_tokens" if isinstance(api, Messages) else "/v1/responses/input_tokens"
+            return count_at(await probe.post(path, body), "input_tokens")
         is_chat = isinstance(api, Chat)
         text = dig(await probe.post("/apply-template", body), "prompt") if is_chat else body.get("prompt")
         if not isinstance(text, str):

@@ -7,8 +7,10 @@ import msgspec
 
 from backends.adapter import Adapter, Load, Probe, Profile, positive, routes
 from backends.api import Api, ByField
+from backends.apis.anthropic import Messages
 from backends.apis.openai import RUNNING_USAGE, Chat, Chunk, Completions, RunningUsageMeter
 from backends.apis.prefill import Embeddings, Rerank
+from backends.apis.responses import Responses
 from backends.body import Body, count_at, dig, loads
 from backends.framing import event_data
 from backends.meter import Head
@@ -44,6 +46,19 @@ class _Meter(RunningUsageMeter):
     def end(self) -> bytes:
         rest = super().end()
         return rest + self._last
+
+
+def _as_chat(response: Body) -> Body | None:
+    """vLLM cannot tokenize a `/v1/responses` request, but it renders one of plain text as this chat."""
+    turns = response.get("input")
+    if isinstance(turns, str):
+        turns = [{"role": "user", "content": turns}]
+    plain = isinstance(turns, list) and all(isinstance(dig(turn, "content"), str) for turn in turns)
+    if not plain or any(name in response for name in ("tools", "previous_response_id", "reasoning")):
+        return None
+    instructions = response.get("instructions")
+    system = [{"role": "system", "content": instructions}] if instructions else []
+    return response.edit({"messages": system + turns})
 
 
 _TRUNCATE = "truncate_prompt_tokens"
@@ -95,6 +110,10 @@ class Vllm(Adapter):
         return await probe.gauges("vllm:num_requests_running", "vllm:num_requests_waiting")
 
     async def count_input(self, probe: Probe, api: Api, body: Body) -> int | None:
+        if isinstance(api, Messages):
+            return count_at(await probe.post("/v1/messages/count_tokens", body), "input_tokens")
+        if isinstance(api, Responses) and (chat := _as_chat(body)):
+            api, body = _CHAT, chat
         if not isinstance(api, Completions):
             return None
         names = ("model", *(_CHAT_TOKENIZE_FIELDS if isinstance(api, Chat) else ("prompt",)))
