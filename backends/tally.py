@@ -3,6 +3,7 @@
 import math
 
 _CHARACTERS_PER_TOKEN = 4
+_IMPOSSIBLE = 2**53
 
 
 class Tally:
@@ -29,7 +30,7 @@ class Tally:
             counts = self._choices[choice] = [0, 0]
         before = max(counts)
         counts[0] += events
-        if counted and counted > counts[1]:
+        if counted and counts[1] < counted < _IMPOSSIBLE:
             counts[1] = counted
         self._summed += max(counts) - before
         if self._summed > self.output:
@@ -38,7 +39,7 @@ class Tally:
     def saw_prompt(self, prompt: int, tokens: int | None, cached: int | None = None) -> None:
         """Take the size of one of the request's prompts. Hearing it again adds nothing."""
         known = self._prompts.get(prompt, (0, 0))
-        if tokens and (tokens != known[0] or (cached and not known[1])):
+        if tokens and tokens < _IMPOSSIBLE and (tokens != known[0] or (cached and not known[1])):
             self._prompts[prompt] = tokens, cached = tokens, min(cached or 0, tokens)
             self.input += tokens - known[0]
             self.cached += cached - known[1]

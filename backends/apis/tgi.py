@@ -11,10 +11,11 @@ from backends.api import Api, Outbound, Size, each_reply, text_length
 from backends.body import NOT_JSON, Body, count_at, dig, drop_fields, loads
 from backends.framing import event_data
 from backends.meter import Head, Meter, StreamMeter, WholeMeter
-from backends.problem import TGI_ERRORS, ErrorShape, bad_request
+from backends.problem import TGI_ERRORS, ErrorShape, Problem, bad_request
 from backends.prompt import Prompt
 from backends.tally import Tally
 
+MAX_REBUILT_BYTES = 64 * 2**20
 _ERROR_STATUS = {"validation": 422, "generation": 424, "overloaded": 429}
 _STREAM_HEADERS = ("content-type", "cache-control", "x-accel-buffering")
 _NULL = Raw(b"null")
@@ -78,6 +79,9 @@ class _RebuildingMeter(_TokenMeter):
         self._first_token_at = self._first_token_at or time.monotonic()
         if self.wants_details and event.token != _NULL:
             self._events.append(event)
+            self._size += len(frame)
+            if self._size > MAX_REBUILT_BYTES:
+                raise Problem(502, "bad_reply", f"the server sent a reply of over {MAX_REBUILT_BYTES} bytes")
         if self.finished and not self._reply:
             headers = [header for header in self.head.headers if header[0] not in _STREAM_HEADERS]
             headers.append(("content-type", "application/json"))
@@ -207,7 +211,8 @@ class Vertex(Api):
             count=max(len(sizes), 1),
         )
         limit = max((size.limit for size in sizes), default=1)
-        return Size(prompt=prompt, limit=limit, sequences=prompt.count, streams=False)
+        sequences = max(sum(size.sequences for size in sizes), 1)
+        return Size(prompt=prompt, limit=limit, sequences=sequences, streams=False)
 
     def normalize(self, body: Body, most_output: int | None = None) -> Body:
         if most_output is None:

@@ -6,15 +6,25 @@ from typing import Any
 from msgspec import Raw
 
 from backends.adapter import Adapter, Probe, routes
-from backends.api import Api
-from backends.apis.openai import Chat
+from backends.api import Api, text_length
+from backends.apis.openai import Chat, Completions
 from backends.apis.prefill import Embeddings
 from backends.body import Body, count_at, dig
 from backends.meter import Head, Meter, StreamMeter
 from backends.problem import OLLAMA_ERRORS, ErrorShape
 from backends.tally import Tally
 
-_LOAD_OPTIONS = ("num_ctx", "num_batch", "num_gpu", "main_gpu", "use_mmap", "num_thread", "numa", "low_vram")
+_LOAD_OPTIONS: tuple[str, ...] = (
+    "num_ctx",
+    "num_batch",
+    "num_gpu",
+    "main_gpu",
+    "use_mmap",
+    "num_thread",
+    "numa",
+    "low_vram",
+)
+_LOAD_OPTIONS += ("draft_num_predict", "f16_kv", "logits_all", "vocab_only", "use_mlock")
 
 
 def _keep_loaded(body: Body) -> Body:
@@ -25,9 +35,12 @@ def _keep_loaded(body: Body) -> Body:
     return body.edit(options, drop=["keep_alive"])
 
 
-def _report(reply: Any, tally: Tally) -> None:
+def _output(reply: Any) -> list[Any]:
     message = dig(reply, "message") or reply
-    tally.saw(0, any(dig(message, name) for name in ("response", "content", "thinking", "tool_calls")))
+    return [dig(message, name) for name in ("response", "content", "thinking", "tool_calls")]
+
+
+def _report(reply: Any, tally: Tally) -> None:
     tally.report(count_at(reply, "prompt_eval_count"), count_at(reply, "eval_count"))
 
 
@@ -35,6 +48,7 @@ class _LineMeter(StreamMeter):
     lines = True
 
     def on_event(self, event: dict[str, Any], frame: bytes) -> bytes:
+        self.tally.saw(0, any(_output(event)))
         _report(event, self.tally)
         self.finished = bool(event.get("done"))
         return frame
@@ -44,7 +58,15 @@ class _LineMeter(StreamMeter):
 class _Native(Api):
     errors: ErrorShape = OLLAMA_ERRORS
     prompt_fields: tuple[str, ...] = ("context",)
-    context_fields: tuple[str, ...] = ("system", "tools", "messages", "prompt", "suffix", "images")
+    context_fields: tuple[str, ...] = (
+        "system",
+        "tools",
+        "messages",
+        "prompt",
+        "suffix",
+        "template",
+        "images",
+    )
     limit_fields: tuple[str, ...] = ("options.num_predict",)
 
     def wants_stream(self, body: Body) -> bool:
@@ -58,6 +80,8 @@ class _Native(Api):
 
     def count(self, reply: Any, tally: Tally) -> None:
         _report(reply, tally)
+        if not tally.output:
+            tally.guess_from_text(text_length(_output(reply)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -76,6 +100,7 @@ class Ollama(Adapter):
         | routes(_Native(), "/api/generate", "/api/chat")
         | routes(_Embed(), "/api/embed", "/api/embeddings")
         | routes(Chat(limit_fields=("max_tokens",), choice_fields=()), "/v1/chat/completions")
+        | routes(Completions(choice_fields=()), "/v1/completions")
     )
     reads = Adapter.reads | {"GET /", "GET /api/version", "GET /api/tags", "GET /api/ps", "POST /api/show"}
     health_path = "/api/version"

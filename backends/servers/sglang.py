@@ -1,10 +1,11 @@
 """SGLang."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from backends.adapter import Adapter, Load, Probe, Profile, positive, routes
-from backends.api import Api, Size, each_reply
+from backends.api import Api, each_reply, text_length
 from backends.apis.openai import RUNNING_USAGE, Chat, Chunk, Completions, RunningUsageMeter
 from backends.apis.prefill import Embeddings, Rerank
 from backends.body import Body, count_at, dig
@@ -48,6 +49,9 @@ class _NativeMeter(StreamMeter):
     def on_event(self, event: dict[str, Any], frame: bytes) -> bytes:
         index = count_at(event, "index") or 0
         _count_native(event, self.tally, index, self._choices)
+        # The last event may repeat the text, so events are counted only for want of the server's count.
+        if count_at(event, "meta_info", "completion_tokens") is None:
+            self.tally.saw(index, bool(event.get("text")))
         reason = dig(event, "meta_info", "finish_reason")
         self._ended[index] = bool(reason)
         self.failed = self.failed or dig(reason, "type") == "abort"
@@ -66,41 +70,44 @@ class _Native(Api):
     limit_fields: tuple[str, ...] = ("sampling_params.max_new_tokens",)
     default_limit: float = 128
 
-    def measure(self, body: Body) -> Size:
-        return max(map(super().measure, _per_prompt(body)), key=lambda size: size.limit)
-
     def choices(self, body: Body) -> int:
         return max(1, *(each.integer("sampling_params.n") or 1 for each in _per_prompt(body)))
 
     def limit(self, body: Body) -> float:
+        return max(map(self._limit_of_one, _per_prompt(body)))
+
+    def _limit_of_one(self, body: Body) -> float:
         params = body.get("sampling_params")
         unlimited = isinstance(params, dict) and params.get("max_new_tokens", 0) is None
-        return float("inf") if unlimited else super().limit(body)
+        return math.inf if unlimited else super().limit(body)
 
     def normalize(self, body: Body, most_output: int | None = None) -> Body:
-        normal = [Api.normalize(self, each, most_output) for each in _per_prompt(body)]
         if not isinstance(body.get("sampling_params"), list):
-            return normal[0]
-        return normal[0].edit({"sampling_params": [each.raw("sampling_params") for each in normal]})
+            return super().normalize(body, most_output)
+        params = [Api.normalize(self, each, most_output).raw("sampling_params") for each in _per_prompt(body)]
+        return super().normalize(body.edit({}, ["sampling_params"])).edit({"sampling_params": params})
 
     def stream_meter(self, head: Head, body: Body) -> Meter:
         return _NativeMeter(head, self.choices(body))
 
     def whole_meter(self, head: Head, body: Body) -> Meter:
         def count(reply: Any, tally: Tally) -> None:
-            for index, each in enumerate(each_reply(reply)):
-                _count_native(each, tally, index, self.choices(body))
+            replies = each_reply(reply)
+            for index, each in enumerate(replies):
+                _count_native(each, tally, index, choices)
+            if not tally.output:
+                tally.guess_from_text(text_length([dig(each, "text") for each in replies]))
 
+        choices = self.choices(body)
         return WholeMeter(head, count)
 
 
 def _per_prompt(body: Body) -> list[Body]:
+    """Bodies with one set of parameters each. With the prompts too, a batch would cost its square."""
     params = body.get("sampling_params")
-    return (
-        [body.edit({"sampling_params": each}) for each in params]
-        if params and isinstance(params, list)
-        else [body]
-    )
+    if params and isinstance(params, list):
+        return [Body({}).edit({"sampling_params": each}) for each in params]
+    return [body]
 
 
 _CHAT = _Chat(asks_for=RUNNING_USAGE, chunk_meter=_ChunkMeter)

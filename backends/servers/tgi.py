@@ -6,7 +6,7 @@ from backends.adapter import Adapter, Load, Probe, Profile, positive, routes
 from backends.api import Api, ByField
 from backends.apis.openai import Chat, Completions, TokenChunkMeter
 from backends.apis.tgi import Generate, Vertex
-from backends.body import Body, dig
+from backends.body import Body, count_at, dig
 from backends.problem import TGI_ERRORS
 
 # TGI ignores `n`, and its completions always carry their usage.
@@ -45,7 +45,7 @@ class Tgi(Adapter):
             kv_tokens=positive(dig(info, "max_batch_total_tokens")),  # Published only up to v2.2.
             context=positive(dig(info, "max_total_tokens")),
             memory="forecast" if dig(info, "kv_allocation") == "on_demand" else "reserved",
-            block=int(dig(info, "kv_block_tokens") or 1),
+            block=count_at(info, "kv_block_tokens") or 1,
         )
 
     async def load(self, probe: Probe) -> Load | None:
