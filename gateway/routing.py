@@ -1,5 +1,6 @@
 """Which routes exist, and on which servers. A path is matched exactly as it was sent, or refused."""
 
+import posixpath
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from urllib.parse import unquote
@@ -10,7 +11,9 @@ from gateway.pool import no_backend
 
 _ANY_KIND = {route: api for adapter in reversed(ADAPTERS.values()) for route, api in adapter.queued.items()}
 _OPENAI_ERRORS = ADAPTERS["openai"].queued["POST /v1/completions"].errors
+_ANTHROPIC_ERRORS = ADAPTERS["openai"].queued["POST /v1/messages"].errors
 _TGI_ERRORS = ADAPTERS["tgi"].queued["POST /"].errors
+_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,12 +33,14 @@ def resolve(route: str, backends: Collection[Backend]) -> Destination:
         found = Destination([backend for backend, other in queued if other.errors is api.errors], api)
     else:
         preflight = route.startswith("OPTIONS ")
-        asked = [f"{method} {route.split(' ')[1]}" for method in ("GET", "POST")] if preflight else [route]
+        asked = [f"{method} {route.split(' ')[1]}" for method in _METHODS] if preflight else [route]
         found = Destination(
             [
                 backend
                 for backend, adapter in known
-                if any(_listed(each, [*adapter.reads, *backend.config.allow]) for each in asked)
+                if any(
+                    _listed(each, [*adapter.reads, *backend.config.allow], adapter.queued) for each in asked
+                )
                 or (preflight and asked[1] in adapter.queued)
             ],
             None,
@@ -54,14 +59,20 @@ def error_shape(route: str, backends: Iterable[Backend]) -> ErrorShape:
             return backend.adapter.queued[route].errors
     if route in _ANY_KIND:
         return _ANY_KIND[route].errors
+    if " /v1/messages/" in route:
+        return _ANTHROPIC_ERRORS
     return _OPENAI_ERRORS if " /v1/" in route else _TGI_ERRORS
 
 
-def _listed(route: str, patterns: Collection[str]) -> bool:
+def _listed(route: str, patterns: Collection[str], queued: Collection[str]) -> bool:
     if route in patterns:
         return True
     # Under a wildcard, refuse whatever a server might resolve to a path outside it.
     plain = unquote(route)
-    if ".." in plain or not plain.isprintable() or any(character in plain for character in "\\%;#"):
+    if ".." in plain or not plain.isprintable() or any(character in plain for character in "\\%;#\ufffd"):
+        return False
+    # Nor may another spelling of a queued route pass for free.
+    method, _, path = plain.partition(" ")
+    if f"{method} {posixpath.normpath('/' + path.lstrip('/')).lower()}" in queued:
         return False
     return any(pattern.endswith("/*") and route.startswith(pattern[:-1]) for pattern in patterns)
