@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import sys
 import tempfile
 import time
 from contextlib import contextmanager
@@ -11,12 +12,35 @@ import click
 import uvloop
 
 from benchmarks import load
-from tests.support import processes
+from tests.support import processes, real_servers
 from tests.support.gate import yaml_for
 
 SHAPE = {"inputs": 64, "outputs": (32, 128)}
+
+
+def tgi_stand_in():
+    url = f"http://127.0.0.1:{(port := processes.free_port())}"
+    command = [
+        sys.executable,
+        "-m",
+        "tests.support.tgi",
+        "--port",
+        port,
+        "--kv-tokens",
+        2400,
+        "--step-ms",
+        20,
+    ]
+    return processes.child(command, url=url, ready=f"{url}/health")
+
+
 # Each has room for about 16 requests.
-SERVERS = {"bundled": lambda: processes.bundled_server("--kv-tokens", 2048)}
+SERVERS = {
+    "bundled": lambda: processes.bundled_server("--kv-tokens", 2048),
+    "vllm": real_servers.vllm_server,
+    "llamacpp": real_servers.llama_server,
+    "tgi": tgi_stand_in,
+}
 
 
 async def measure(url, *, callers, warm_up_s, seconds, every_s):
@@ -62,10 +86,8 @@ def main(kind, seconds, warm_up, kv_tokens):
     def row(name, url, **options):
         waits, speed = uvloop.run(measure(url, **options))
         p50, p99 = load.p50_p99(waits)
-        print(
-            f"{name:<12} wait p50 {p50:6.3f} s  p99 {p99:6.3f} s  ({len(waits)} requests)  {speed:5.0f} tokens/s",
-            flush=True,
-        )
+        wait = f"wait p50 {p50:6.3f} s  p99 {p99:6.3f} s  ({len(waits)} requests)"
+        print(f"{name:<12} {wait}  {speed:5.0f} tokens/s", flush=True)
         return p50, speed
 
     flood = {"callers": 96, "seconds": seconds, "every_s": 1}

@@ -7,24 +7,26 @@ import math
 import time
 from collections.abc import Callable
 
-from backends import ADAPTERS, Adapter, Head, Meter, Probe, Problem, Profile, detect
+from backends import ADAPTERS, Adapter, Head, Load, Meter, Probe, Problem, Profile, detect
 from gateway import headers
-from gateway.config.schema import BackendConfig, TimeoutsConfig
+from gateway.config.schema import BackendConfig, Config, TimeoutsConfig
 from gateway.upstream import Upstream
 from policies import Capacity, Server
 
 log = logging.getLogger("fairgate")
 
 _CHECK_DOWN_S, _CHECK_BUSY_S, _CHECK_IDLE_S = 0.25, 1, 3
+_SCRAPE_S, _SCRAPE_STREAMS_S = 0.25, 2
 _DESCRIBE_S = 30
+_OPENING_SEQUENCES = 32
 _FAILURES_TO_GO_DOWN = 3
 
 
 class Backend:
     def __init__(
-        self, config: BackendConfig, timeouts: TimeoutsConfig, on_change: Callable[["Backend"], None]
+        self, config: BackendConfig, settings: Config, on_change: Callable[["Backend"], None]
     ) -> None:
-        self.config, self.timeouts = config, timeouts
+        self.config, self.settings = config, settings
         self.upstream = Upstream(config.url, ca_file=config.ca_file)
         self.adapter: Adapter | None = ADAPTERS.get(config.kind)
         self.profile = Profile()
@@ -34,6 +36,9 @@ class Backend:
         """Why it is down, or None."""
         self.checked = asyncio.Event()
         self._on_change = on_change
+        self.load: Load | None = None
+        self.load_at = self._scraped_at = -math.inf
+        self._cancelled = False
         self._failures = 0
         self._described_at = -math.inf
         self._wake = asyncio.Event()
@@ -41,6 +46,10 @@ class Backend:
     @property
     def healthy(self) -> bool:
         return self.trouble is None
+
+    @property
+    def timeouts(self) -> TimeoutsConfig:
+        return self.settings.timeouts
 
     def probe(self) -> Probe:
         return Probe(self.fetch)
@@ -65,12 +74,17 @@ class Backend:
         return reply.meter.head.status, reply.meter.end()
 
     def report(self, problem: Problem) -> None:
-        """A request failed. A refused connection is proof enough; anything else is looked into."""
+        """A request was cut short. A refused connection is proof of an outage; the rest is looked into."""
+        self._cancelled = True
         if problem.reason == "no_backend":
             self._go_down(problem.message)
-        self._wake.set()
+        if problem.status >= 500:
+            self._wake.set()
 
     async def watch(self) -> None:
+        await asyncio.gather(self._follow_health(), self._follow_gauges())
+
+    async def _follow_health(self) -> None:
         while True:
             self._wake.clear()
             try:
@@ -105,16 +119,50 @@ class Backend:
         self.adapter = ADAPTERS.get(self.config.kind) or await detect(probe)
         self.profile = await self.adapter.describe(probe)
         self._described_at = time.monotonic()
-        capacity = Capacity(
-            slots=min(self.config.max_concurrency or math.inf, self.profile.slots),
-            kv_tokens=min(self.config.kv_tokens or math.inf, self.profile.kv_tokens),
-            context=self.profile.context,
-            memory=self.profile.memory,
-            block=self.profile.block,
-        )
-        if capacity != self.server.capacity:
-            self.server.resize(capacity)
+        self._size_server()
         self._on_change(self)
+
+    def _size_server(self) -> None:
+        config, profile = self.config, self.profile
+        # TGI's published limit counts its queue too, so it says nothing of what runs at once.
+        trusted = config.max_concurrency or (profile.slots if profile.memory == "forecast" else math.inf)
+        capacity = Capacity(
+            slots=min(config.max_concurrency or math.inf, profile.slots),
+            kv_tokens=min(config.kv_tokens or math.inf, profile.kv_tokens),
+            context=profile.context,
+            memory=profile.memory,
+            block=profile.block,
+            opening=(trusted if trusted < math.inf else _OPENING_SEQUENCES)
+            if self.settings.self_tuning
+            else None,
+        )
+        if capacity != self.server.capacity or not self.healthy:
+            self.server.resize(capacity)
+
+    async def _follow_gauges(self) -> None:
+        """On a timer of its own, so that a `/metrics` that hangs holds nothing else up."""
+        busy_at = -math.inf
+        while True:
+            await asyncio.sleep(_SCRAPE_S)
+            now, server = time.monotonic(), self.server
+            busy_at = now if server.leases else busy_at
+            # Streams tell by their first tokens. Gauges matter for whole replies, and just after a cancel.
+            urgent = self._cancelled or any(not lease.account.demand.streams for lease in server.leases)
+            due = urgent or now - self._scraped_at > (
+                _SCRAPE_STREAMS_S if now - busy_at < 10 else _DESCRIBE_S
+            )
+            if not (self.healthy and due and self.adapter):
+                continue
+            self._scraped_at, self._cancelled, load = now, False, None
+            with contextlib.suppress(Problem):
+                load = await self.adapter.load(self.probe())
+            if load is None:
+                await asyncio.sleep(_CHECK_IDLE_S)
+                continue
+            self.load, self.load_at = load, time.monotonic()
+            server.report(load.running, load.waiting, now, self.load_at)
+            self._cancelled = load.running > server.sequences
+            self._on_change(self)
 
     def _count_failure(self, problem: Problem) -> None:
         # Busy is not dead: a full TGI fails its health check, and its requests will show soon enough.

@@ -10,7 +10,7 @@ from gateway.pool import Pool
 class Fleet:
     def __init__(self, config: Config) -> None:
         self.pool = Pool(policy_of(config))
-        self.backends = [Backend(each, config.timeouts, self._changed) for each in config.backends]
+        self.backends = [Backend(each, config, self._changed) for each in config.backends]
         self.ready = asyncio.Event()
         """Set while a server can take work."""
         for backend in self.backends:

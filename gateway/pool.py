@@ -36,9 +36,10 @@ class Pool:
 
     def review(self) -> None:
         """The servers have changed: turn away those who are left with none, and admit who now fits."""
-        for ticket in list(self.tickets.values()):
-            if not ticket.account.lease and not ticket.has_a_server:
-                ticket.turn_away(no_backend())
+        if not all(server.accepting for server in self.backends):
+            for ticket in list(self.tickets.values()):
+                if not ticket.account.lease and not ticket.has_a_server:
+                    ticket.turn_away(no_backend())
         self.dispatch()
 
 

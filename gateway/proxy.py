@@ -128,7 +128,7 @@ class _Passage:
 
     def _on_end(self, relay: Relay) -> None:
         ticket, problem = self._ticket, relay.problem
-        if problem and problem.status in (502, 503, 504):
+        if problem:
             relay.backend.report(problem)
         untold = not self._downstream.touched
         if (

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import asdict
 from typing import Any
 
 from gateway.backend import Backend
@@ -29,19 +30,36 @@ def _tenant(tenant: Tenant) -> dict[str, Any]:
 
 
 def _backend(backend: Backend) -> dict[str, Any]:
-    server = backend.server
+    server, config, profile, now = backend.server, backend.config, backend.profile, time.monotonic()
+    learned = server.tuner.limit if server.tuner else math.inf
+    learns_memory = profile.memory == "reserved"
+    limits = {
+        "max_concurrency": _limit(
+            config.max_concurrency, profile.slots, math.inf if learns_memory else learned
+        ),
+        "kv_tokens": _limit(config.kv_tokens, profile.kv_tokens, learned if learns_memory else math.inf),
+    }
+    gauges = backend.load and asdict(backend.load) | {"age_s": round(now - backend.load_at, 1)}
     return {
-        "url": backend.config.url,
+        "url": config.url,
         "kind": backend.adapter.kind if backend.adapter else None,
         "healthy": backend.healthy,
         "trouble": backend.trouble,
-        "models": backend.profile.models,
+        "models": profile.models,
         "running": len(server.leases),
-        "kv_used": round(server.memory.used(time.monotonic())),
-        "kv_tokens": _finite(server.capacity.kv_tokens),
-        "max_concurrency": _finite(server.capacity.slots),
+        "kv_used": round(server.memory.used(now)),
+        **{name: limit["value"] for name, limit in limits.items()},
+        "limits": limits,
+        "gauges": gauges,
     }
 
 
-def _finite(limit: float) -> int | None:
-    return None if limit == math.inf else int(limit)
+def _limit(configured: float | None, published: float, learned: float) -> dict[str, Any]:
+    """The limit in force, and where it came from."""
+    known = {"configured": configured or math.inf, "published": published, "learned": learned}
+    source = min(known, key=known.__getitem__)
+    return (
+        {"value": int(known[source]), "source": source}
+        if known[source] < math.inf
+        else {"value": None, "source": None}
+    )

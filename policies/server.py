@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from policies.account import Lease
+from policies.account import Demand, Lease
 from policies.memory import Forecast, Memory, Reserved
+from policies.tuner import Tuner
 
 _STEPS_PER_FORECAST = 4
 _PACE_SMOOTHING = 0.1
+_IN_TRANSIT_S = 0.05
+_GAUGE_LIFE_S = 3
+_STRANGERS_TRUSTED_S = 10
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -22,6 +26,8 @@ class Capacity:
     """The most tokens in one sequence."""
     memory: Literal["forecast", "reserved"] = "forecast"
     block: int = 1
+    opening: float | None = None
+    """With a number, the real capacity is learned, starting from that many sequences."""
 
 
 class Server:
@@ -35,26 +41,59 @@ class Server:
         self._timed = 0
         self._unforecast_tokens = 0
         self._doubtful: Lease | None = None
+        self._most_sequences = [0, 0]
+        """Since the last report of the gauges, and in the stretch before that."""
+        self._strangers = 0
+        self._strangers_since = self._strangers_until = 0.0
         self.resize(capacity)
 
     def resize(self, capacity: Capacity) -> None:
+        """Take a new capacity, and forget what was learned about the old one."""
         self.capacity = capacity
         model = Reserved if capacity.memory == "reserved" else Forecast
         self.memory: Memory = model(context=capacity.context, block=capacity.block)
+        self.tuner = None if capacity.opening is None else Tuner(capacity.opening)
         for lease in self.leases:
-            self.memory.add(lease)
+            self._count_in(lease)
 
     def fits(self, lease: Lease, now: float) -> bool:
-        if not self.leases:
+        demand = lease.account.demand
+        strangers = self._strangers if now < self._strangers_until else 0
+        if not self.leases and strangers < self.capacity.slots:
             return True
-        if self.sequences + lease.account.demand.sequences > self.capacity.slots:
+        if self.sequences + strangers + demand.sequences > self.capacity.slots:
             return False
         if self._looks_too_long(lease):
             # The server will very likely refuse it at once, so saving memory for it would block others
             # for nothing. In case the estimate is wrong, only one such request is out at a time.
             return self._doubtful is None
-        budget = self.capacity.kv_tokens
-        return budget == math.inf or self.memory.fits(lease, budget, now)
+        if self.capacity.kv_tokens < math.inf and not self.memory.fits(lease, self.capacity.kv_tokens, now):
+            return False
+        return not self.tuner or self.tuner.allows(
+            self._load_of(demand), self.sequences + demand.sequences, now
+        )
+
+    def report(self, running: int, waiting: int, asked_at: float, now: float) -> None:
+        """Take the server's own gauges. They lag, so they only ever correct the ledger."""
+        strangers = max(running + waiting - max(self._most_sequences), 0)
+        self._most_sequences = [self.sequences, self._most_sequences[0]]
+        if not self._strangers:
+            self._strangers_since = now
+        # Work that is not ours, such as a cancelled request that still runs, takes slots too. But not
+        # for long, or a frozen gauge would stop all dispatch. Lasting work shows as a lower capacity.
+        self._strangers = strangers
+        self._strangers_until = min(now + _GAUGE_LIFE_S, self._strangers_since + _STRANGERS_TRUSTED_S)
+        if not self.tuner or not running:
+            return
+        # Requests in their prefill may show in neither gauge, so go by the queue where that is believable.
+        all_running = not waiting and 2 * running >= self.sequences
+        started = self.sequences if all_running else min(running, self.sequences - waiting)
+        for lease in self.leases:
+            started -= lease.account.demand.sequences
+            if started < 0 or (not waiting and lease.sent_at > asked_at - _IN_TRANSIT_S):
+                break
+            self.tuner.watch.start(lease, now)
+        self.tuner.review(now)
 
     def room(self, now: float) -> float:
         """The free part of the server, for choosing between servers."""
@@ -63,12 +102,15 @@ class Server:
     def take(self, lease: Lease) -> None:
         self.leases[lease] = None
         self.sequences += lease.account.demand.sequences
-        self.memory.add(lease)
+        self._most_sequences[0] = max(self._most_sequences[0], self.sequences)
+        self._count_in(lease)
         if self._looks_too_long(lease):
             self._doubtful = lease
 
     def start(self, lease: Lease, now: float) -> None:
         lease.first_token_at = now
+        if self.tuner:
+            self.tuner.watch.first_token(lease, now)
         if self._doubtful is lease:
             self._doubtful = None
 
@@ -86,6 +128,9 @@ class Server:
         demand = lease.account.demand
         self.sequences -= demand.sequences
         self.memory.remove(lease)
+        if self.tuner:
+            self.tuner.watch.ended(lease, now, completed_output)
+            self.tuner.review(now)
         if self._doubtful is lease:
             self._doubtful = None
         if not demand.streams:
@@ -103,6 +148,15 @@ class Server:
             return account.output_tokens
         each = (now - lease.sent_at) / max(self.token_s, 1e-6)
         return math.ceil(min(each, account.demand.limit, self.capacity.context) * account.demand.sequences)
+
+    def _count_in(self, lease: Lease) -> None:
+        self.memory.add(lease)
+        if self.tuner:
+            self.tuner.watch.sent(lease, self._load_of(lease.account.demand))
+
+    def _load_of(self, demand: Demand) -> float:
+        """A server that reserves memory hides its budget; any other hides how many sequences it runs."""
+        return self.memory.size(demand) if isinstance(self.memory, Reserved) else demand.sequences
 
     def _looks_too_long(self, lease: Lease) -> bool:
         longest = min(self.capacity.context, self.capacity.kv_tokens)

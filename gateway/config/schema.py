@@ -10,6 +10,7 @@ from gateway.config.values import (
     Bytes,
     Choice,
     Count,
+    Flag,
     Key,
     Listen,
     Name,
@@ -102,6 +103,7 @@ class Config:
     predictor: Annotated[str, Choice(tuple(PREDICTORS))] = key(
         "auto", "How output is predicted for prepayment."
     )
+    self_tuning: Flag = key(True, "Learn the capacity that servers hide, under any ceilings given.")
     cost: CostConfig = key(CostConfig, "What service is counted in.")
     tenants: dict[str, TenantConfig] = key(dict, "Tenants by name.")
     limits: LimitsConfig = key(LimitsConfig, "What the gateway refuses.")
