@@ -26,8 +26,9 @@ class Stream:
 
 
 def session():
+    # llama.cpp drops a connection after a stream, though it says that it keeps it.
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=3), timeout=aiohttp.ClientTimeout()
+        connector=aiohttp.TCPConnector(limit=0, force_close=True), timeout=aiohttp.ClientTimeout()
     )
 
 

@@ -59,7 +59,7 @@ class Intake:
         size = api.measure(body)
         tokenizer = next((each.config.tokenizer for each in backends if each.config.tokenizer), None)
         estimate = self.estimator.estimate(size, api, load_tokenizer(tokenizer) if tokenizer else None)
-        longest = max(min(each.server.capacity.context, each.profile.kv_tokens) for each in backends)
+        longest = max(min(each.server.capacity.context, each.server.capacity.kv_tokens) for each in backends)
         if estimate.exact and estimate.tokens > longest * size.prompt.count:
             message = f"the prompt has {estimate.tokens} tokens, and the server can hold {longest:.0f}"
             raise Problem(400, "context_length_exceeded", message)
