@@ -34,6 +34,8 @@ class Outbound:
     meter: Callable[[Head], Meter]
     path: str | None = None
     """Where it goes, if not where the caller sent it."""
+    plain: "Body | None" = None
+    """What to send instead, if the server turns out to refuse `stream_options`."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

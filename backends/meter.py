@@ -58,6 +58,10 @@ class Meter:
         """For a reply in a format that is not known."""
         return _UnreadStream(head) if head.streams else Meter(head)
 
+    def blames(self, word: bytes) -> bool:
+        """Whether this is a refusal that names `word`."""
+        return self.head.status in (400, 422) and any(word in piece for piece in self._held)
+
     def feed(self, data: bytes) -> bytes:
         self._held.append(data)
         self._size += len(data)

@@ -36,15 +36,18 @@ class Relay:
         self, method: str, target: str, sent: headers.Headers, request: Outbound, answer_s: float
     ) -> None:
         """`answer_s` is the time allowed until a first token, or for a whole reply until its head."""
-        self._make_meter = request.meter
+        self._request = request
         self._deadline = time.monotonic() + answer_s
         self._idle_s = self.backend.timeouts.idle
         self._timer = asyncio.get_running_loop().call_later(min(answer_s, self._idle_s), self._check_time)
-        connect_s = self.backend.timeouts.connect
-        self.exchange = self.backend.upstream.send(method, target, sent, request.body, self, connect_s)
+        self._line = method, target, sent
+        self._open(request.body)
+
+    def _open(self, body: bytes) -> None:
+        self.exchange = self.backend.upstream.send(*self._line, body, self, self.backend.timeouts.connect)
 
     def on_head(self, head: Head) -> None:
-        self.meter = self._make_meter(head)
+        self.meter = self._request.meter(head)
 
     def on_body(self, data: bytes) -> None:
         meter = self.meter
@@ -60,7 +63,11 @@ class Relay:
             self._deadline = now + self._idle_s
 
     def on_end(self, problem: Problem | None) -> None:
-        meter = self.meter
+        meter, plain = self.meter, self._request.plain
+        if meter and plain and not problem and meter.blames(b"stream_options"):
+            self.meter = self._request.plain = None
+            self._open(plain.encode())
+            return
         if meter and (problem is None or meter.finished):
             if forward := meter.end():
                 self._forward(forward)

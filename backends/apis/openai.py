@@ -181,7 +181,9 @@ class Completions(Api):
 
     def prepare(self, body: Body) -> Outbound:
         sent = body.edit(dict.fromkeys(self.asks_for, True)) if body.flag("stream") else body
-        return Outbound(sent.encode(), lambda head: self.meter(head, body))
+        unknown_server = self.chunk_meter is ChunkMeter
+        plain = body if unknown_server and sent is not body and "stream_options" not in body else None
+        return Outbound(sent.encode(), lambda head: self.meter(head, body), plain=plain)
 
     def stream_meter(self, head: Head, body: Body) -> Meter:
         return self.chunk_meter(head, body, self.choices(body))

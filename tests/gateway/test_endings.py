@@ -4,6 +4,7 @@ import asyncio
 import random
 
 import pytest
+from aiohttp import web
 
 from tests.support.gate import until
 from tests.support.mock import DONE, chunk, event, usage
@@ -155,3 +156,16 @@ async def test_an_unreachable_server_gives_503_until_it_is_back(mock, start_gate
         assert (await gate.ask()).status == 200
         await mock.stop()
     assert await gate.charged() == (6, 8)
+
+
+async def test_a_server_that_refuses_stream_options_is_asked_again_without(mock, start_gate):
+    async def strict(request, seen):
+        if "stream_options" in seen.body:
+            return web.json_response({"detail": "unknown field stream_options"}, status=422)
+        return await mock.generate(request, seen)
+
+    mock.reply = strict
+    gate = await start_gate(mock)
+    assert len((await gate.ask(stream=True, prompt=IDS)).events) == 4
+    assert (await gate.ask(stream=True, stream_options={"include_usage": True})).status == 422
+    assert await gate.charged() == (5, 4)
