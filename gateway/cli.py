@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -32,7 +33,9 @@ class Flags:
         backends, model = config.backends, config.bundled.model
         if self.urls or self.model:
             listed = {backend.url: backend for backend in backends}
-            backends = tuple(listed.get(url, BackendConfig(url=url)) for url in dict.fromkeys(self.urls))
+            backends = tuple(
+                listed.get(url, BackendConfig(url=url)) for url in dict.fromkeys(server_urls(self.urls))
+            )
             model = self.model
         if not backends and not (model := model or self.default_model):
             raise ConfigError(
@@ -51,23 +54,27 @@ class Flags:
         )
 
 
-def _urls(context: click.Context, option: click.Parameter, urls: tuple[str, ...]) -> tuple[str, ...]:
+def server_urls(urls: Iterable[str]) -> tuple[str, ...]:
     try:
         return tuple(ServerUrl().parse(url) for url in urls)
     except ValueError as error:
-        raise click.BadParameter(str(error)) from None
+        raise ConfigError(f"a server's address {error}") from None
 
 
-class _Commands(click.Group):
+class Commands(click.Group):
+    """Prints an error that the user can mend without a traceback, and exits with 2."""
+
+    mendable: tuple[type[Exception], ...] = (ConfigError,)
+
     def invoke(self, context: click.Context) -> object:
         try:
             return super().invoke(context)
-        except ConfigError as error:
+        except self.mendable as error:
             click.echo(error, err=True)
             context.exit(2)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="fairgate")
 def main() -> None:
     """Share LLM servers fairly between tenants."""
@@ -75,9 +82,7 @@ def main() -> None:
 
 @main.command()
 @click.option("--config", "file", type=click.Path(path_type=Path), metavar="FILE", help="A YAML config.")
-@click.option(
-    "--backend", "urls", multiple=True, metavar="URL", callback=_urls, help="A server; may be repeated."
-)
+@click.option("--backend", "urls", multiple=True, metavar="URL", help="A server; may be repeated.")
 @click.option("--model", metavar="NAME", help="Start the bundled server on this model, and front it.")
 @click.option("--default-model", hidden=True)
 @click.option("--host", metavar="H", help="The address that tenants call.  [default: 127.0.0.1]")

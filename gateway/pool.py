@@ -1,12 +1,13 @@
 """The asyncio shell around one scheduler: it wakes the requests that the scheduler admits."""
 
 import asyncio
+import math
 import time
 from collections.abc import Collection
 
 from backends import Problem
 from gateway.backend import Backend
-from policies import Account, Demand, Lease, Policy, Scheduler, Server, Tenant, Usage
+from policies import Account, Demand, Lease, OverLimit, Policy, Scheduler, Server, Tenant, Usage
 
 
 def no_backend() -> Problem:
@@ -18,6 +19,7 @@ class Pool:
         self.scheduler = Scheduler(policy)
         self.backends: dict[Server, Backend] = {}
         self.tickets: dict[Account, Ticket] = {}
+        self._alarm_at = math.inf
 
     def add(self, backend: Backend) -> None:
         self.backends[backend.server] = backend
@@ -25,7 +27,11 @@ class Pool:
 
     def submit(self, tenant: Tenant, demand: Demand, backends: Collection[Backend]) -> "Ticket":
         servers = None if len(backends) == len(self.backends) else [each.server for each in backends]
-        ticket = Ticket(self, self.scheduler.submit(tenant, demand, time.monotonic(), servers))
+        try:
+            ticket = Ticket(self, self.scheduler.submit(tenant, demand, time.monotonic(), servers))
+        except OverLimit as over:
+            message = f"this tenant is over its limit on {over.limit.replace('_', ' ')}"
+            raise Problem(429, over.limit, message, retry_after_s=over.retry_after_s) from None
         self.tickets[ticket.account] = ticket
         self.dispatch()
         return ticket
@@ -33,6 +39,13 @@ class Pool:
     def dispatch(self) -> None:
         for lease in self.scheduler.admit(time.monotonic()):
             self.tickets[lease.account].wake()
+        if (wake_at := self.scheduler.wake_at) < self._alarm_at:
+            self._alarm_at = wake_at
+            asyncio.get_running_loop().call_later(wake_at - time.monotonic() + 0.002, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm_at = math.inf
+        self.dispatch()
 
     def review(self) -> None:
         """The servers have changed: turn away those who are left with none, and admit who now fits."""

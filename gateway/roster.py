@@ -4,8 +4,7 @@ from collections import OrderedDict
 from itertools import islice
 
 from backends import Problem
-from gateway.config import Config
-from gateway.config.schema import TenantConfig
+from gateway.config import Config, apply_settings
 from policies import Tenant
 
 _SEARCH_FOR_IDLE = 64
@@ -24,13 +23,10 @@ class Roster:
         self._listed = {name: known.pop(name, Tenant(name)) for name in config.tenants}
         self._unlisted = OrderedDict(known)
         for tenant in self.all():
-            self._apply_settings(tenant)
+            apply_settings(tenant, self._config)
 
     def all(self) -> list[Tenant]:
         return [*self._listed.values(), *self._unlisted.values()]
-
-    def settings(self, name: str) -> TenantConfig:
-        return self._config.tenants.get(name) or TenantConfig()
 
     def get(self, name: str) -> Tenant:
         if tenant := self._listed.get(name):
@@ -40,11 +36,8 @@ class Roster:
             return tenant
         self._make_room()
         tenant = self._unlisted[name] = Tenant(name)
-        self._apply_settings(tenant)
+        apply_settings(tenant, self._config)
         return tenant
-
-    def _apply_settings(self, tenant: Tenant) -> None:
-        tenant.weight = self.settings(tenant.name).weight
 
     def _make_room(self) -> None:
         cap = self._config.limits.tenants

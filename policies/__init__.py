@@ -2,11 +2,11 @@
 
 from policies.account import Account, Demand, Lease, Usage
 from policies.cost import Cost
-from policies.order import Fcfs, Vtc
+from policies.order import Drr, Fcfs, Lcf, Order, Vtc
 from policies.prediction import PREDICTORS, Predictor
 from policies.scheduler import Policy, Scheduler
 from policies.server import Capacity, Server
-from policies.tenant import Tenant
+from policies.tenant import Limits, OverLimit, Tenant
 
 __all__ = [
     "PREDICTORS",
@@ -14,8 +14,13 @@ __all__ = [
     "Capacity",
     "Cost",
     "Demand",
+    "Drr",
     "Fcfs",
+    "Lcf",
     "Lease",
+    "Limits",
+    "Order",
+    "OverLimit",
     "Policy",
     "Predictor",
     "Scheduler",

@@ -143,11 +143,9 @@ class FairQueue:
         lane.prepaid += prepaid
         lane.since_turn = 0
         self._most_prepaid = max(self._most_prepaid, lane.prepaid / lane.weight)
+        self.eligible.move_to_end(lane)
         if lane.waiting:
-            self.eligible.move_to_end(lane)
             self._last_turn = lane
-        else:
-            self.leave(lane)
 
     def serve(self, lane: Lane, service: float) -> None:
         gain = service / lane.weight

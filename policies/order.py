@@ -22,7 +22,7 @@ class Vtc:
     """The Virtual Token Counter: least service over weight first, and rest earns no credit."""
 
     def rank(self, lane: Lane) -> Rank:
-        return lane.counter, lane.waiting[0].number
+        return lane.counter, lane.eligible_since
 
     def lift(self, level: float) -> float:
         return level
@@ -33,3 +33,28 @@ class Fcfs(Vtc):
 
     def rank(self, lane: Lane) -> Rank:
         return lane.waiting[0].number, 0
+
+
+class Lcf(Vtc):
+    """Least counter first: VTC without the lift, so a tenant can save up credit and then spend it."""
+
+    def lift(self, level: float) -> float:
+        return 0
+
+
+class Drr:
+    """The paper's adapted deficit round robin, without stepping through the rounds.
+
+    Each round adds `quantum` to a tenant's deficit and service takes from it, so a tenant is next owed a
+    turn in round `counter // quantum`. Within a round, tenants keep a fixed order, and each goes on until
+    it is in debt. As the quantum shrinks, this becomes VTC.
+    """
+
+    def __init__(self, quantum: float) -> None:
+        self._quantum = quantum
+
+    def rank(self, lane: Lane) -> Rank:
+        return lane.counter // self._quantum, lane.eligible_since
+
+    def lift(self, level: float) -> float:
+        return level // self._quantum * self._quantum

@@ -6,9 +6,11 @@
     scheduler.requeue(account, now)                     the stay failed, but the request goes on
     scheduler.settle(account, usage, now)               the request ended, in whatever way
 
-Call `admit` after each of the others; after `progress`, only if it returns True.
+Call `admit` after each of the others; after `progress`, only if it returns True. Call it at
+`wake_at` too.
 """
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import count
@@ -16,6 +18,7 @@ from itertools import count
 from policies.account import Account, Demand, Lease, Usage
 from policies.cost import Cost, CostFunction
 from policies.fair_queue import FairQueue, Lane
+from policies.heap import RisingHeap
 from policies.lengths import Lengths
 from policies.order import Order, Vtc
 from policies.prediction import Predictor, predict_auto
@@ -45,34 +48,55 @@ class Scheduler:
         self.queue = FairQueue(policy.order, max_idle_lanes=policy.max_idle_tenants)
         self._lengths = Lengths(_EVERYONE_WINDOW)
         self._numbers = count()
+        self._held_until: dict[Lane, float] = {}
+        self._held = RisingHeap[Lane](lambda lane: (self._held_until[lane], 0))
 
-    def reconfigure(self, policy: Policy) -> None:
-        """Take up a new policy and the tenants' current weights. Counters stay."""
+    @property
+    def wake_at(self) -> float:
+        """When a rate limit next lets a waiting tenant go."""
+        lane = self._held.first()
+        return self._held_until[lane] if lane else math.inf
+
+    def reconfigure(self, policy: Policy, now: float) -> None:
+        """Take up a new policy and the tenants' current weights and limits. Counters stay."""
         self.policy = policy
         self.queue.order, self.queue.max_idle_lanes = policy.order, policy.max_idle_tenants
         for lane in self.queue.lanes.values():
             self.queue.reweigh(lane)
+            self._review(lane, now)
+
+    def review(self, tenant: Tenant, now: float) -> None:
+        """Look again at a tenant's limits, after its use of another pool has changed."""
+        if lane := self.queue.lanes.get(tenant.name):
+            self._review(lane, now)
 
     def submit(
         self, tenant: Tenant, demand: Demand, now: float, servers: Collection[Server] | None = None
     ) -> Account:
+        """Queue a request, to run on any of `servers` if given. Raises OverLimit."""
+        tenant.accept(now)
         lane = self.queue.open(tenant)
         account = Account(tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers)
         lane.waiting.append(account)
         tenant.queued += 1
-        self.queue.enter(lane)
+        self._review(lane, now)
         return account
 
     def admit(self, now: float) -> list[Lease]:
         """Lease out all that fits, in order."""
         leases: list[Lease] = []
         passed: list[Lane] = []
+        while (held := self._held.first()) and self._held_until[held] <= now:
+            self._review(held, now)
         open_servers = [server for server in self.servers if server.accepting]
         while open_servers and len(passed) < _LOOK_AHEAD and (lane := self.queue.first()):
+            if not self._review(lane, now):
+                continue
             account = lane.waiting[0]
             able = [server for server in open_servers if not account.servers or server in account.servers]
             if lease := self._place(account, able, now):
                 self._grant(lease)
+                self._review(lane, now)
                 leases.append(lease)
                 continue
             # Space is saved for it: nobody behind it goes to a server that it could use.
@@ -100,7 +124,7 @@ class Scheduler:
         self._release(account, now, None)
         account.lane.waiting.appendleft(account)
         account.tenant.queued += 1
-        self.queue.enter(account.lane)
+        self._review(account.lane, now)
         self.queue.rerank(account.lane)
 
     def settle(self, account: Account, usage: Usage | None, now: float, *, complete: bool = False) -> None:
@@ -119,8 +143,7 @@ class Scheduler:
         else:
             lane.waiting.remove(account)
             account.tenant.queued -= 1
-            if not lane.waiting:
-                self.queue.leave(lane)
+        self._review(lane, now)
         self.queue.rerank(lane)
         self.queue.rest(lane)
 
@@ -130,6 +153,18 @@ class Scheduler:
             account.lane = self.queue.open(account.tenant)
             self._charge(account, usage.input_tokens, usage.output_tokens, self._price(account, usage))
             self.queue.rest(account.lane)
+
+    def _review(self, lane: Lane, now: float) -> bool:
+        """Make a lane eligible or not, as its queue and its tenant's limits now stand, and say which."""
+        until = lane.tenant.held_until(now) if lane.waiting else None
+        if until is not None:
+            self._held_until[lane] = until
+            self._held.put(lane)
+        elif self._held_until.pop(lane, None) is not None:
+            self._held.discard(lane)
+        eligible = bool(lane.waiting) and until is None
+        (self.queue.enter if eligible else self.queue.leave)(lane)
+        return eligible
 
     def _price(self, account: Account, usage: Usage) -> float:
         billed_input = usage.input_tokens - usage.cached_tokens * (1 - self.policy.cached_input)

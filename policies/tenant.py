@@ -1,12 +1,31 @@
 """A tenant: what it is entitled to, and what it has been given across all pools."""
 
+import math
+from collections import deque
 from dataclasses import dataclass
+
+_MINUTE_S = 60
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Limits:
+    concurrency: int | None = None
+    requests_per_minute: int | None = None
+    tokens_per_minute: int | None = None
+    output_tokens: int | None = None
+
+
+class OverLimit(Exception):  # noqa: N818 - an answer, not a fault
+    def __init__(self, limit: str, retry_after_s: float) -> None:
+        super().__init__(limit)
+        self.limit, self.retry_after_s = limit, retry_after_s
 
 
 @dataclass(slots=True, eq=False)
 class Tenant:
     name: str
     weight: float = 1
+    limits: Limits = Limits()
 
     queued: int = 0
     running: int = 0
@@ -15,6 +34,43 @@ class Tenant:
     output_tokens: int = 0
     service: float = 0
 
+    _accepted_at: deque[float] | None = None
+    # A leaky bucket of tokens, brought up to date from the totals when it is read, not at every token.
+    _bucket: float = 0
+    _bucket_at: float | None = None
+    _bucket_total: int = 0
+
     @property
     def idle(self) -> bool:
         return not (self.queued or self.running)
+
+    def accept(self, now: float) -> None:
+        """Count a new request, or raise OverLimit."""
+        if (wait_s := self._token_wait_s(now)) > 0:
+            raise OverLimit("tokens_per_minute", wait_s)
+        if most := self.limits.requests_per_minute:
+            recent = self._accepted_at = self._accepted_at or deque()
+            while recent and recent[0] <= now - _MINUTE_S:
+                recent.popleft()
+            if len(recent) >= most:
+                raise OverLimit("requests_per_minute", recent[-most] + _MINUTE_S - now)
+            recent.append(now)
+
+    def held_until(self, now: float) -> float | None:
+        """When its own limits will let another request run: None for now, infinity for when one ends."""
+        if self.limits.concurrency and self.running >= self.limits.concurrency:
+            return math.inf
+        wait_s = self._token_wait_s(now)
+        return now + wait_s if wait_s > 0 else None
+
+    def _token_wait_s(self, now: float) -> float:
+        if not (rate := self.limits.tokens_per_minute):
+            self._bucket_at = None
+            return 0
+        total = self.input_tokens + self.output_tokens
+        if self._bucket_at is not None:
+            leaked = (now - self._bucket_at) * rate / _MINUTE_S
+            self._bucket = max(self._bucket - leaked, 0) + total - self._bucket_total
+        self._bucket_at, self._bucket_total = now, total
+        excess = self._bucket - rate
+        return (excess + 1) * _MINUTE_S / rate if excess >= 0 else 0

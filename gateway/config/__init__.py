@@ -1,7 +1,7 @@
 """The YAML config: its keys, how it is read, and the policy that it describes."""
 
-from gateway.config.policy import policy_of
+from gateway.config.policy import apply_settings, policy_of
 from gateway.config.reader import ConfigError, load, parse
 from gateway.config.schema import Config
 
-__all__ = ["Config", "ConfigError", "load", "parse", "policy_of"]
+__all__ = ["Config", "ConfigError", "apply_settings", "load", "parse", "policy_of"]

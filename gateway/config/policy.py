@@ -1,13 +1,20 @@
 """The scheduler's parts, as a config asks for them. The gateway and the simulator both start here."""
 
 from gateway.config.schema import Config
-from policies import PREDICTORS, Cost, Policy, Vtc
+from policies import PREDICTORS, Cost, Drr, Fcfs, Lcf, Limits, Order, Policy, Tenant, Vtc
 
 
 def policy_of(config: Config) -> Policy:
     cost = config.cost
+    orders: dict[str, Order] = {
+        "vtc": Vtc(),
+        "lcf": Lcf(),
+        "drr": Drr(config.quantum),
+        "fcfs": Fcfs(),
+        "rpm": Fcfs(),
+    }
     return Policy(
-        order=Vtc(),
+        order=orders[config.policy],
         cost=Cost(
             input=cost.input,
             output=cost.output,
@@ -18,4 +25,17 @@ def policy_of(config: Config) -> Policy:
         cached_input=cost.cached_input / cost.input if cost.cached_input is not None and cost.input else 1,
         predictor=PREDICTORS[config.predictor],
         max_idle_tenants=config.limits.tenants,
+    )
+
+
+def apply_settings(tenant: Tenant, config: Config) -> None:
+    defaults = config.tenant_defaults
+    own = config.tenants.get(tenant.name, defaults)
+    policy_rpm = config.rpm if config.policy == "rpm" else None
+    tenant.weight = own.weight or defaults.weight or 1
+    tenant.limits = Limits(
+        concurrency=own.max_concurrency or defaults.max_concurrency,
+        requests_per_minute=own.requests_per_minute or defaults.requests_per_minute or policy_rpm,
+        tokens_per_minute=own.tokens_per_minute or defaults.tokens_per_minute,
+        output_tokens=own.max_output_tokens or defaults.max_output_tokens,
     )

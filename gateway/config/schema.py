@@ -22,6 +22,8 @@ from gateway.config.values import (
 )
 from policies import PREDICTORS
 
+POLICIES = ("vtc", "lcf", "drr", "fcfs", "rpm")
+
 
 @dataclass(frozen=True, kw_only=True)
 class AdminConfig:
@@ -72,8 +74,18 @@ class CostConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TenantConfig:
-    weight: Weight = key(1, "Its share of the service, relative to the other tenants who want some.")
+class ShareConfig:
+    weight: Weight | None = key(None, "Its share of the service, relative to others who want some. Unset: 1.")
+    max_concurrency: Count | None = key(None, "Requests running at once. The rest wait.")
+    requests_per_minute: Count | None = key(None, "Requests accepted in any 60 s. The rest get 429.")
+    tokens_per_minute: Count | None = key(
+        None, "Input and output tokens. Past it, waiting requests are held and new ones get 429."
+    )
+    max_output_tokens: Count | None = key(None, "Caps each request's output limit.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TenantConfig(ShareConfig):
     api_keys: tuple[Key, ...] = key((), "Its keys, plain or as the hashes that `fairgate key` prints.")
 
 
@@ -99,12 +111,17 @@ class Config:
     admin: AdminConfig = key(AdminConfig, "The admin port.")
     backends: tuple[BackendConfig, ...] = key((), "The servers. A URL alone will do for an entry.")
     bundled: BundledConfig = key(BundledConfig, "The bundled server, run as a child process.")
-    policy: Annotated[str, Choice(("vtc",))] = key("vtc", "Whose turn it is.")
+    policy: Annotated[str, Choice(POLICIES)] = key("vtc", "Whose turn it is.")
+    quantum: Weight = key(512, "For `drr`: the service that each round adds.")
+    rpm: Count = key(30, "For `rpm`: requests a minute, for each tenant with no limit of its own.")
     predictor: Annotated[str, Choice(tuple(PREDICTORS))] = key(
         "auto", "How output is predicted for prepayment."
     )
     self_tuning: Flag = key(True, "Learn the capacity that servers hide, under any ceilings given.")
     cost: CostConfig = key(CostConfig, "What service is counted in.")
     tenants: dict[str, TenantConfig] = key(dict, "Tenants by name.")
+    tenant_defaults: ShareConfig = key(
+        ShareConfig, "For unlisted tenants, and for what a listed one leaves unset."
+    )
     limits: LimitsConfig = key(LimitsConfig, "What the gateway refuses.")
     timeouts: TimeoutsConfig = key(TimeoutsConfig, "How long the gateway waits.")
