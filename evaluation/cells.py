@@ -1,0 +1,78 @@
+"""Numbers and times as spreadsheets and logs write them. What is ambiguous is an error, not a guess."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from dateutil import parser
+
+_GROUPING = re.compile(r"(?<=\d)[ '’_\xa0\u202f](?=\d{3}\b)")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{2,4})\b")
+_DURATION = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+_LARGEST = 1e13
+
+
+def _number(text: str, *, decimal_comma: bool) -> float | None:
+    text = _GROUPING.sub("", text.translate(_SWAP_MARKS) if decimal_comma else text)
+    if _THOUSANDS.fullmatch(text):
+        text = text.replace(",", "")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def _readings(text: str) -> tuple[float | None, float | None]:
+    text = unicodedata.normalize("NFKC", text).removesuffix("s").rstrip()
+    return _number(text, decimal_comma=False), _number(text, decimal_comma=True)
+
+
+def count(text: str) -> int:
+    """A whole number, which settles what `1,234` and `1.234` mean."""
+    whole = {int(value) for value in _readings(text) if value is not None and value.is_integer()}
+    if len(whole) > 1:
+        raise ValueError("could be read in two ways; write it without separators")
+    if not whole or not 0 <= min(whole) <= 1e9:
+        raise ValueError("is not a whole number of tokens")
+    return whole.pop()
+
+
+def time_reader(column: list[str]) -> Callable[[str], float]:
+    """A reader of seconds or date-times. The whole column settles what one cell would leave open."""
+    readings = [_readings(text) for text in column]
+    with_dot = any(dot is not None and comma is None for dot, comma in readings)
+    with_comma = any(comma is not None and dot is None for dot, comma in readings)
+    dates = {match.groups() for text in column if (match := _NUMERIC_DATE.match(text))}
+    day_first = any(int(first) > 12 or mark == "." for first, mark, _, _ in dates)
+    date_order_known = day_first or len(dates) == 1 or any(int(second) > 12 for _, _, second, _ in dates)
+
+    def read(text: str) -> float:
+        dot, comma = _readings(text)
+        if dot is None and comma is None:
+            if _NUMERIC_DATE.match(text) and not date_order_known:
+                raise ValueError("could have the day or the month first; write dates as 2026-01-31")
+            return _moment(text, day_first)
+        if dot is not None and comma is not None and "," in text and with_dot == with_comma:
+            raise ValueError("could be read in two ways; use a dot for decimals and nothing for thousands")
+        value = comma if dot is None or (with_comma and not with_dot) else dot
+        if value is None or not 0 <= value <= _LARGEST:
+            raise ValueError("is not a time of 0 or more")
+        return value
+
+    return read
+
+
+def _moment(text: str, day_first: bool) -> float:
+    if match := _DURATION.fullmatch(text):
+        return int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3].replace(",", "."))
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        try:
+            if not re.search(r"\d:\d\d", text):
+                raise ValueError from None
+            moment = parser.parse(text, dayfirst=day_first)
+        except (ValueError, OverflowError):
+            raise ValueError("is neither seconds nor a date and time") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

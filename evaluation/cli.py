@@ -1,0 +1,184 @@
+"""The `fairgate-eval` command."""
+
+import asyncio
+import json
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gateway.cli import Commands, server_urls
+from gateway.config import Config, ConfigError, load, policy_of
+from gateway.config.schema import POLICIES
+
+try:
+    from evaluation.engines import ENGINES
+    from evaluation.replay import Replay, scaled
+    from evaluation.runs import EvaluationError, Request, write_run
+    from evaluation.score import PROFILED, Measure, Run
+    from evaluation.simulate import PREDICTOR_NAMES, simulate
+    from evaluation.tables import as_text, runs_table, tenants_table
+    from evaluation.traces import read_trace
+    from evaluation.workloads import built_in, load_workload
+except ModuleNotFoundError as missing:
+    sys.exit(f"fairgate-eval needs {missing.name}: install Fairgate with its [eval] extra")
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_COUNT = click.IntRange(min=1)
+_POSITIVE = click.FloatRange(0, 1e9, min_open=True)
+
+
+def _writable(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    """Checked first, so that a long run is not lost to a typing mistake."""
+    if path and not path.parent.is_dir():
+        raise click.BadParameter(f"there is no folder {path.parent}")
+    return path
+
+
+_config = click.option(
+    "--config", "config_file", type=_FILE, help="A gateway config, for its weights, costs and more."
+)
+_encoding = click.option("--encoding", help="For a file in a code page, such as cp1252.")
+_out = click.option("--out", type=_FILE, callback=_writable, help="Write the run here, as CSV.")
+_seed = click.option("--seed", default=0, show_default=True, help="For all that is random.")
+_runs = click.argument("files", nargs=-1, required=True, type=_FILE, metavar="RUN.csv...")
+
+
+class _Commands(Commands):
+    mendable = (ConfigError, EvaluationError, PermissionError)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+def main() -> None:
+    """Try schedulers and configs on a workload: a built-in name, a CSV trace or a usage log."""
+
+
+@main.command()
+def workloads() -> None:
+    """List the built-in workloads."""
+    for name, entry in built_in().items():
+        click.echo(f"{name:<17}{entry['about']}")
+
+
+@main.command("simulate")
+@click.argument("workload")
+@_config
+@click.option("--policy", type=click.Choice(POLICIES, case_sensitive=False))
+@click.option("--predictor", type=click.Choice(PREDICTOR_NAMES, case_sensitive=False))
+@click.option("--rpm", type=_COUNT, help="The limit of the rpm policy.")
+@click.option(
+    "--engine", type=click.Choice(list(ENGINES), case_sensitive=False), default="paged", show_default=True
+)
+@click.option("--kv-tokens", type=_COUNT, help="The engine's memory.  [default: 10000]")
+@click.option("--max-tokens", type=_COUNT, help="The limit that callers send, in place of the true length.")
+@click.option("--direct", is_flag=True, help="Simulate the engine with no gateway.")
+@_seed
+@_encoding
+@_out
+def simulate_command(workload: str, config_file: Path | None, out: Path | None, **flags: Any) -> None:
+    """Run the gateway's scheduler on invented time, in front of a simulated engine."""
+    config = load(config_file) if config_file else Config()
+    config = replace(config, **{name: flags[name] for name in ("policy", "rpm") if flags[name]})
+    source = load_workload(workload, flags["seed"], flags["encoding"])
+    engine = ENGINES[flags["engine"]](flags["kv_tokens"] or source.kv_tokens or 10_000)
+    options = {name: flags[name] for name in ("predictor", "max_tokens", "seed")}
+    requests = simulate(source, engine, None if flags["direct"] else config, **options)
+    measure = _measure(config)
+    _finish(
+        f"{workload} (simulated)", requests, replace(measure, weights=source.weights | measure.weights), out
+    )
+
+
+@main.command("replay")
+@click.argument("workload")
+@click.option("--url", required=True, help="A TGI or OpenAI-style server, or a gateway.")
+@click.option("--model", help="[default: the first that the server lists]")
+@click.option(
+    "--key", "keys", multiple=True, metavar="TENANT=KEY", help="A tenant's API key; `=KEY` for all."
+)
+@click.option("--seconds", type=_POSITIVE, help="Send only this much of the workload, before scaling.")
+@click.option("--time-scale", type=_POSITIVE, help="Multiply arrival times; 0.5 is twice as fast.")
+@click.option("--length-scale", type=_POSITIVE, help="Multiply input and output lengths.")
+@_seed
+@_encoding
+@_out
+def replay_command(workload: str, url: str, keys: tuple[str, ...], out: Path | None, **flags: Any) -> None:
+    """Send a workload to a live server."""
+    if not all("=" in key for key in keys):
+        raise click.BadParameter("must be TENANT=KEY, or =KEY for all", param_hint="--key")
+    source = load_workload(workload, flags["seed"], flags["encoding"])
+    scale = {"seconds": math.inf, "time_scale": 1, "length_scale": 1} | source.replay
+    scale |= {name: flags[name] for name in scale if flags[name]}
+    replay = Replay(server_urls([url])[0], flags["model"], dict(key.split("=", 1) for key in keys))
+    requests = asyncio.run(replay.run(scaled(source.requests, **scale), flags["seed"]))
+    for failure, times in replay.failures.most_common(5):
+        click.echo(f"{times} failed: {failure}", err=True)
+    _finish(workload, requests, Measure(weights=source.weights), out)
+
+
+@main.command()
+@_runs
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@_config
+@click.option("--profiled", is_flag=True, help="Score as the paper scored its quadratic cost.")
+@_encoding
+def score(
+    files: tuple[Path, ...], as_json: bool, config_file: Path | None, profiled: bool, encoding: str | None
+) -> None:
+    """Print the paper's service difference and throughput, and each tenant's figures."""
+    runs = _read_runs(
+        files, PROFILED if profiled else _measure(load(config_file) if config_file else Config()), encoding
+    )
+    summaries = {name: run.summary() for name, run in runs.items()}
+    click.echo(json.dumps(summaries, indent=2) if as_json else _text(summaries))
+
+
+@main.command("report")
+@_runs
+@click.option("--out", type=_FILE, required=True, callback=_writable, help="The HTML page to write.")
+@_config
+@_encoding
+def report_command(
+    files: tuple[Path, ...], out: Path, config_file: Path | None, encoding: str | None
+) -> None:
+    """Write one HTML page that compares runs."""
+    from evaluation.report import report  # matplotlib is slow to import.
+
+    runs = _read_runs(files, _measure(load(config_file) if config_file else Config()), encoding)
+    out.write_text(report(runs), encoding="utf-8")
+    click.echo(f"Wrote {out}")
+
+
+def _measure(config: Config) -> Measure:
+    cost = policy_of(config).cost
+    return Measure(cost, cost, {name: each.weight for name, each in config.tenants.items() if each.weight})
+
+
+def _read_runs(files: tuple[Path, ...], measure: Measure, encoding: str | None) -> dict[str, Run]:
+    stems_differ = len({file.stem for file in files}) == len(files)
+    names = [file.stem if stems_differ else str(file) for file in files]
+    return {
+        name: _run(str(file), read_trace(file, encoding), measure)
+        for name, file in zip(names, files, strict=True)
+    }
+
+
+def _run(source: str, requests: list[Request], measure: Measure) -> Run:
+    try:
+        return Run(requests, measure)
+    except EvaluationError as error:
+        raise EvaluationError(f"{source}: {error}") from None
+
+
+def _finish(name: str, requests: list[Request], measure: Measure, out: Path | None) -> None:
+    if out:
+        write_run(requests, out)
+    click.echo(_text({name: _run(name, requests, measure).summary()}))
+
+
+def _text(summaries: dict[str, dict[str, Any]]) -> str:
+    tenants = (f"{name}\n{as_text(tenants_table(summary))}" for name, summary in summaries.items())
+    return "\n\n".join([as_text(runs_table(summaries)), *tenants])

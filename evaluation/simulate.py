@@ -1,0 +1,135 @@
+"""Drives the gateway's own scheduler on invented time, in front of a simulated engine."""
+
+import math
+import random
+from collections import deque
+from dataclasses import replace
+
+from evaluation.engines import Engine, Job
+from evaluation.runs import Request
+from evaluation.workloads import Workload
+from gateway.config import Config, apply_settings, policy_of
+from policies import (
+    PREDICTORS,
+    Account,
+    Capacity,
+    Demand,
+    OverLimit,
+    Predictor,
+    Scheduler,
+    Server,
+    Tenant,
+    Usage,
+)
+
+PREDICTOR_NAMES = (*PREDICTORS, "oracle", "noisy50")
+
+
+class _NoGateway:
+    wake_at = math.inf
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    def arrive(self, job: Job, now: float) -> None:
+        self.engine.waiting.append(job)
+
+    def stepped(self, jobs: list[Job], now: float) -> None:
+        """These jobs have each made a token."""
+
+
+class _Gateway(_NoGateway):
+    def __init__(self, engine: Engine, workload: Workload, config: Config, predictor: str, seed: int) -> None:
+        super().__init__(engine)
+        backend = config.backends[0] if config.backends else None
+        capacity = Capacity(
+            slots=(backend and backend.max_concurrency) or math.inf,
+            kv_tokens=(backend and backend.kv_tokens) or engine.kv_tokens,
+            memory=engine.memory,
+            opening=math.inf if config.self_tuning else None,
+        )
+        policy = replace(policy_of(config), predictor=self._predictor(predictor, random.Random(seed)))
+        self._scheduler = Scheduler(policy, [Server(capacity)])
+        self._tenants = {name: Tenant(name) for name in {request.tenant for request in workload.requests}}
+        for name, tenant in self._tenants.items():
+            apply_settings(tenant, config)
+            if name not in config.tenants:
+                tenant.weight = workload.weights.get(name, tenant.weight)
+        self._jobs: dict[Account, Job] = {}
+        self._accounts: dict[Job, Account] = {}
+
+    def arrive(self, job: Job, now: float) -> None:
+        tenant = self._tenants[job.request.tenant]
+        if cap := tenant.limits.output_tokens:
+            job.limit, job.request.output_tokens = min(job.limit, cap), min(job.request.output_tokens, cap)
+        try:
+            account = self._scheduler.submit(tenant, Demand(input_tokens=job.held, limit=job.limit), now)
+        except OverLimit:
+            return
+        self._jobs[account], self._accounts[job] = job, account
+        self._dispatch(now)
+
+    def stepped(self, jobs: list[Job], now: float) -> None:
+        scheduler, worth_a_look = self._scheduler, now >= self.wake_at
+        for job in jobs:
+            account, request = self._accounts[job], job.request
+            assert account.lease is not None
+            worth_a_look |= scheduler.progress(account.lease, request.input_tokens, job.made, now)
+            if request.finished_s is not None:
+                scheduler.settle(account, Usage(request.input_tokens, job.made), now, complete=True)
+                del self._jobs[account], self._accounts[job]
+                worth_a_look = True
+        if worth_a_look:
+            self._dispatch(now)
+
+    def _dispatch(self, now: float) -> None:
+        self.engine.waiting += [self._jobs[lease.account] for lease in self._scheduler.admit(now)]
+        self.wake_at = self._scheduler.wake_at
+
+    def _predictor(self, name: str, rng: random.Random) -> Predictor:
+        if name in PREDICTORS:
+            return PREDICTORS[name]
+        error = 0.5 if name == "noisy50" else 0
+        return lambda account, *_: (
+            self._jobs[account].request.output_tokens * rng.uniform(1 - error, 1 + error)
+        )
+
+
+def simulate(
+    workload: Workload,
+    engine: Engine,
+    config: Config | None,
+    *,
+    predictor: str | None = None,
+    max_tokens: int | None = None,
+    seed: int = 0,
+) -> list[Request]:
+    """The requests, with the times at which they were served. With no config, there is no gateway."""
+    requests = [replace(each, first_token_s=None, finished_s=None) for each in workload.requests]
+    front = (
+        _Gateway(engine, workload, config, predictor or config.predictor, seed)
+        if config
+        else _NoGateway(engine)
+    )
+    # What can never fit is refused.
+    coming = deque(each for each in requests if each.input_tokens + each.output_tokens <= engine.kv_tokens)
+    now = 0.0
+    while coming or engine.busy or front.wake_at < math.inf:
+        if engine.busy:
+            seconds, jobs = engine.step()
+            now += seconds
+        else:
+            now, jobs = max(now, min(coming[0].arrival_s if coming else math.inf, front.wake_at)), []
+        while coming and coming[0].arrival_s <= now:
+            request = coming.popleft()
+            limit = max(request.output_tokens, request.max_tokens or 1, max_tokens or 1)
+            front.arrive(Job(request, limit), request.arrival_s)
+        for job in jobs:
+            job.made += 1
+            if job.made == 1:
+                job.request.first_token_s = now
+            if job.made >= job.request.output_tokens:
+                job.request.finished_s = now
+                engine.remove(job)
+        front.stepped(jobs, now)
+    return requests

@@ -1,0 +1,119 @@
+# The built-in workloads. All but the last three are the synthetic ones of the VTC paper.
+#
+# A tenant sends at `per_minute` for the workload's `seconds`, or in `phases` that each have their own.
+#   per_minute     a number, or [from, to] for a ramp
+#   on_off         sends for this many seconds, rests as long, and so on
+#   poisson        random gaps, in place of even ones
+#   input, output  tokens: a number (256 if not given), [least, most], or a log-normal {mean, least, most}
+#   copies         that many such tenants; with `zipf`, they split `per_minute` as 1, 1/2, 1/3...
+
+overload-2:
+  about: Two tenants, both over their share, one sending twice as fast
+  seconds: 360
+  tenants: {slower: {per_minute: 90}, faster: {per_minute: 180}}
+
+overload-8:
+  about: Eight tenants, all over their share
+  seconds: 360
+  tenants: {slower: {per_minute: 24, copies: 3}, faster: {per_minute: 36, copies: 5}}
+
+under-share:
+  about: Two tenants under their share, and one who takes the rest
+  tenants: {light: {per_minute: 15}, medium: {per_minute: 30}, heavy: {per_minute: 90}}
+
+on-off:
+  about: A tenant that is under its share when it is on
+  tenants: {on-off: {per_minute: 30, on_off: 60}, steady: {per_minute: 120}}
+
+on-off-overload:
+  about: A tenant that sends so much when on that it stays backlogged when off
+  tenants: {on-off: {per_minute: 120, on_off: 60}, steady: {per_minute: 180}}
+
+poisson-sizes:
+  about: Many short requests beside fewer long ones
+  tenants:
+    short: {per_minute: 480, poisson: true, input: 64, output: 64}
+    long: {per_minute: 90, poisson: true}
+
+poisson-shapes:
+  about: Long outputs beside long inputs
+  tenants:
+    long-output: {per_minute: 480, poisson: true, input: 64, output: 512}
+    long-input: {per_minute: 90, poisson: true, input: 512, output: 64}
+
+ramp:
+  about: A steady tenant beside one that speeds up past its share
+  tenants: {steady: {per_minute: 30}, ramping: {per_minute: [12, 120]}}
+
+shift:
+  about: A tenant that rests, then floods; without the lift it spends what it saved
+  seconds: 900
+  tenants:
+    rested:
+      phases:
+        - {seconds: 300, per_minute: 30, on_off: 60}
+        - {seconds: 300, per_minute: 60}
+        - {seconds: 300, per_minute: 30}
+    busy:
+      phases:
+        - {seconds: 300, per_minute: 120}
+        - {seconds: 300, per_minute: 60}
+        - {seconds: 300, per_minute: 90}
+
+weighted:
+  about: Four backlogged tenants with weights 1:2:3:4
+  seconds: 360
+  tenants:
+    w1: {per_minute: 24, weight: 1}
+    w2: {per_minute: 48, weight: 2}
+    w3: {per_minute: 72, weight: 3}
+    w4: {per_minute: 96, weight: 4}
+
+# The paper gives no rates for its ablation, only that both tenants are backlogged.
+ablation-256:
+  about: Two backlogged tenants on a pool of 35,000 tokens
+  kv_tokens: 35000
+  tenants: &ablation {slower: {per_minute: 240}, faster: {per_minute: 480}}
+
+ablation-512:
+  about: The same, with 512 tokens in and out
+  kv_tokens: 35000
+  tenants:
+    slower: {per_minute: 90, input: 512, output: 512}
+    faster: {per_minute: 180, input: 512, output: 512}
+
+ablation-768:
+  about: The same, with 768 tokens in and out
+  kv_tokens: 35000
+  tenants:
+    slower: {per_minute: 45, input: 768, output: 768}
+    faster: {per_minute: 90, input: 768, output: 768}
+
+ablation-pool:
+  about: As ablation-256, on a pool of 65,000 tokens
+  kv_tokens: 65000
+  tenants: *ablation
+
+arena:
+  about: Generated from the statistics of the paper's Chatbot Arena trace
+  tenants:
+    t:
+      copies: 27
+      zipf: true
+      per_minute: 150
+      poisson: true
+      input: {mean: 136, least: 2, most: 1021}
+      output: {mean: 256, least: 2, most: 977}
+
+flood:
+  about: One quiet tenant beside one flooder
+  replay: {seconds: 100, time_scale: 0.25, length_scale: 0.25} # About a minute on two CPU cores.
+  tenants:
+    quiet: {per_minute: 6, poisson: true, input: 64, output: 64}
+    flooder: {per_minute: 180, poisson: true}
+
+flood-long:
+  about: One quiet tenant beside a flood of long generations
+  tenants:
+    quiet: {per_minute: 6, poisson: true, input: 64, output: 64}
+    flooder: {per_minute: 36, poisson: true, input: 128, output: [800, 2000]}

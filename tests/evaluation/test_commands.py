@@ -1,0 +1,72 @@
+import asyncio
+import json
+import re
+
+import pytest
+from click.testing import CliRunner
+
+from evaluation.cli import main
+from evaluation.traces import read_trace
+from tests.support.processes import free_port
+from tests.support.tgi import Tgi
+
+TRACE = "tenant,arrival_s,input_tokens,output_tokens\n<script>$x^$,0,8,4\nb,0.1,6,2\nb,0.2,6,2\n"
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "trace.csv").write_text(TRACE)
+    return tmp_path
+
+
+def run(command, code=0):
+    result = CliRunner().invoke(main, command, catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result.output
+
+
+def test_simulate_score_and_report(folder):
+    run("simulate trace.csv --policy rpm --rpm 1 --out rpm.csv")
+    run("simulate rpm.csv --direct --engine reserving --out direct.csv")
+    scores = json.loads(run("score rpm.csv direct.csv --json"))
+    assert [(s["tenants"]["b"]["refused"], s["tenants"]["b"]["service"]) for s in scores.values()] == [
+        (1, 10),
+        (0, 20),
+    ]
+    run("report rpm.csv direct.csv --out page.html")
+    page = (folder / "page.html").read_text()
+    assert "<script>" not in page
+    assert "&lt;script&gt;" in page
+    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 3
+
+
+@pytest.mark.parametrize("kind", ["openai", "tgi"])
+async def test_replay_records_the_servers_own_counts(folder, mock, stack, start_gate, kind):
+    gate = await start_gate(mock if kind == "openai" else await stack.enter_async_context(Tgi()))
+    await asyncio.to_thread(run, f"replay trace.csv --url {gate.url}/v1 --length-scale 2 --out live.csv")
+    live = read_trace(folder / "live.csv")
+    assert [(each.input_tokens, each.output_tokens) for each in live] == [(16, 8), (12, 4), (12, 4)]
+    assert live[2].arrival_s >= 0.19
+    assert await gate.charged("b") == (24, 8)
+
+
+async def test_the_rpm_policy_refuses_in_the_real_gateway(mock, start_gate):
+    gate = await start_gate(mock, policy="rpm", rpm=1)
+    output = await asyncio.to_thread(run, f"replay trace.csv --url {gate.url}")
+    assert re.search("1 failed: status 429.*requests per minute", output)
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("simulate flod", "did you mean flood?"),
+        ("simulate missing.csv", "missing.csv: No such file"),
+        ("simulate flood --out no/run.csv", "there is no folder no"),
+        ("score trace.csv", "a workload rather than a run"),
+        (f"replay trace.csv --url 127.0.0.1:{free_port()}", "cannot use"),
+    ],
+    ids=range(5),
+)
+def test_mistakes_are_named(command, cause):
+    assert cause in run(command, code=2)
