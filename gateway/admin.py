@@ -1,27 +1,84 @@
-"""The admin port."""
+"""The admin port: the dashboard, `/status`, `/metrics` and the two probes."""
+
+from __future__ import annotations
+
+import mimetypes
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from typing import TYPE_CHECKING
 
 import msgspec
 from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from gateway.fleet import Fleet
-from gateway.roster import Roster
-from gateway.status import status
+from gateway.config.values import is_loopback
+from gateway.identity import basic_password, presented_keys
+from gateway.keys import KeyRing
+
+if TYPE_CHECKING:
+    from gateway.app import Gateway
+
+_PROBES = ("/healthz", "/readyz")
+_SAFETY = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
 
 
-def admin_app(roster: Roster, fleet: Fleet) -> web.Application:
-    async def show_status(request: web.Request) -> web.Response:
-        return web.Response(body=msgspec.json.encode(status(roster, fleet)), content_type="application/json")
+def admin_app(gateway: Gateway) -> web.Application:
+    exposed = not is_loopback(gateway.config.admin.listen.host)
 
-    async def healthz(request: web.Request) -> web.Response:
-        return web.Response(text="ok\n")
+    @web.middleware
+    async def guard(
+        request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+    ) -> web.StreamResponse:
+        if request.path not in _PROBES:
+            _authorize(request, gateway.config.admin.api_key, exposed)
+        response = await handler(request)
+        response.headers.update(_SAFETY)
+        return response
+
+    async def status(request: web.Request) -> web.Response:
+        return web.Response(body=msgspec.json.encode(gateway.status()), content_type="application/json")
+
+    async def metrics(request: web.Request) -> web.Response:
+        page = generate_latest(gateway.metrics.registry)
+        return web.Response(body=page, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def readyz(request: web.Request) -> web.Response:
-        if fleet.ready.is_set():
+        if gateway.fleet.ready.is_set():
             return web.Response(text="ready\n")
         return web.Response(status=503, text="no server can take work\n")
 
-    app = web.Application()
-    app.add_routes(
-        [web.get("/status", show_status), web.get("/healthz", healthz), web.get("/readyz", readyz)]
-    )
+    app = web.Application(middlewares=[guard])
+    pages = {"/": _asset, "/assets/{name}": _asset, "/status": status, "/metrics": metrics}
+    app.add_routes(web.get(*page) for page in (pages | {"/healthz": _healthz, "/readyz": readyz}).items())
     return app
+
+
+def _authorize(request: web.Request, key: str | None, exposed: bool) -> None:
+    if key:
+        ring = KeyRing([(key, "admin")])
+        if not any(map(ring.owner, [*presented_keys(request.headers), basic_password(request.headers)])):
+            # Basic, so that a browser asks for it.
+            raise web.HTTPUnauthorized(
+                text="send the admin key\n", headers={"WWW-Authenticate": "Basic realm=fairgate"}
+            )
+    # A foreign Host on loopback is a web page that has pointed its own name at this machine.
+    elif exposed or not is_loopback(request.host.rpartition(":")[0].strip("[]") or request.host):
+        raise web.HTTPForbidden(text="set admin.api_key to see this anywhere but on loopback\n")
+
+
+async def _healthz(request: web.Request) -> web.Response:
+    return web.Response(text="ok\n")
+
+
+async def _asset(request: web.Request) -> web.Response:
+    name = request.match_info.get("name", "index.html")
+    for file in files("gateway").joinpath("dashboard").iterdir():
+        if file.name == name:
+            return web.Response(
+                body=file.read_bytes(), content_type=mimetypes.guess_type(name)[0], charset="utf-8"
+            )
+    raise web.HTTPNotFound

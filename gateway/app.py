@@ -1,20 +1,43 @@
-"""A running gateway: its parts, its two ports, and their start and end."""
+"""A running gateway: its parts, and how they start, take a new config and end."""
 
-import os
+import logging
+import ssl
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from operator import attrgetter
+from typing import Any
 
 from aiohttp import web
 
 from gateway.admin import admin_app
+from gateway.call import Receipt
 from gateway.config import Config, ConfigError
-from gateway.config.values import Address
+from gateway.config.values import is_loopback
 from gateway.fleet import Fleet
+from gateway.listener import TenantServer, listen, tls_context
+from gateway.metrics import Metrics
 from gateway.proxy import Proxy
 from gateway.roster import Roster
 from gateway.sizing import load_tokenizer
+from gateway.status import status
+from gateway.usage_log import UsageLog
 
-_BACKLOG = 4096
+log = logging.getLogger("fairgate")
+
+_NEED_A_RESTART = ("listen", "admin.listen", "tls", "bundled")
+_LAST_WRITES_S = 1
+
+
+def check_files(config: Config) -> None:
+    """Load all that a config names, so that applying it cannot fail half-way. May block."""
+    for backend in config.backends:
+        if backend.tokenizer:
+            load_tokenizer(backend.tokenizer)
+        if backend.ca_file:
+            try:
+                ssl.create_default_context(cafile=backend.ca_file)
+            except OSError as error:
+                raise ConfigError(f"cannot load the ca_file {backend.ca_file}: {error.strerror}") from None
 
 
 class Gateway:
@@ -22,36 +45,59 @@ class Gateway:
     admin_url: str
 
     def __init__(self, config: Config) -> None:
-        for backend in config.backends:
-            if backend.tokenizer:
-                load_tokenizer(backend.tokenizer)
+        self.config = config
+        self._usage_log = UsageLog(config.usage_log) if config.usage_log else None
         self.roster = Roster(config)
         self.fleet = Fleet(config)
-        self.proxy = Proxy(config, self.fleet, self.roster)
+        self.proxy = Proxy(config, self.fleet, self.roster, self._record)
+        self.metrics = Metrics(config, self.status)
+
+    def status(self) -> dict[str, Any]:
+        return status(self.roster, self.fleet)
+
+    def apply(self, config: Config) -> None:
+        """Take a new config whole, or raise ConfigError and change nothing."""
+        if self.proxy.identity.uses_keys and not any(tenant.api_keys for tenant in config.tenants.values()):
+            raise ConfigError("it has no API keys, and would let anyone in; restart to turn keys off")
+        if config.usage_log != self.config.usage_log:
+            old, self._usage_log = self._usage_log, UsageLog(config.usage_log) if config.usage_log else None
+            if old:
+                old.close()
+        for key in _NEED_A_RESTART:
+            if attrgetter(key)(config) != attrgetter(key)(self.config):
+                log.warning("the change to %s takes effect at the next start", key)
+        self.config = self.metrics.config = config
+        self.roster.reconfigure(config)
+        self.proxy.reconfigure(config)
+        self.fleet.reconfigure(config)
+
+    async def close(self) -> None:
+        await self.fleet.close()
+        await self.proxy.close()
+        if self._usage_log:
+            self._usage_log.close()
+
+    def _record(self, receipt: Receipt) -> None:
+        self.metrics.record(receipt)
+        if self._usage_log and receipt.demand:
+            self._usage_log.write(receipt)
 
 
 @asynccontextmanager
 async def running(config: Config) -> AsyncIterator[Gateway]:
+    check_files(config)
+    tls = tls_context(config.tls)
     async with AsyncExitStack() as stack:
         gateway = Gateway(config)
-        stack.push_async_callback(gateway.fleet.close)
-        stack.push_async_callback(gateway.proxy.close)
-        admin = web.AppRunner(admin_app(gateway.roster, gateway.fleet), access_log=None, shutdown_timeout=0.1)
-        gateway.admin_url = await _listen(stack, admin, config.admin.listen, "admin.listen or --admin-port")
-        # Without handler_cancellation, a caller who left would be noticed only at the next write.
-        server = web.Server(gateway.proxy.handle, handler_cancellation=True, access_log=None)
-        gateway.url = await _listen(
-            stack, web.ServerRunner(server, shutdown_timeout=0.1), config.listen, "listen or --port"
-        )
+        stack.push_async_callback(gateway.close)
+        admin = web.AppRunner(admin_app(gateway), access_log=None, shutdown_timeout=_LAST_WRITES_S)
+        gateway.admin_url = await listen(stack, admin, config.admin.listen, "--admin-port")
+        server = TenantServer(gateway.proxy.handle, config.timeouts.request)
+        runner = web.ServerRunner(server, shutdown_timeout=_LAST_WRITES_S)
+        gateway.url = await listen(stack, runner, config.listen, "--port", tls)
+        stack.push_async_callback(gateway.fleet.close)  # While callers can still be told why.
+        if not is_loopback(config.listen.host) and not gateway.proxy.identity.uses_keys:
+            log.warning(
+                "%s is open to the network with no API keys: anyone can call, under any name", gateway.url
+            )
         yield gateway
-
-
-async def _listen(stack: AsyncExitStack, runner: web.BaseRunner, address: Address, setting: str) -> str:
-    await runner.setup()
-    stack.push_async_callback(runner.cleanup)
-    try:
-        await web.TCPSite(runner, address.host, address.port, backlog=_BACKLOG).start()
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-        raise ConfigError(f"cannot listen on {address}: {cause}. Change {setting}") from None
-    return f"http://{Address(address.host, runner.addresses[0][1])}"

@@ -1,17 +1,23 @@
 """One server as the gateway sees it: its kind, its capacity and whether it is up."""
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import logging
 import math
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from backends import ADAPTERS, Adapter, Head, Load, Meter, Probe, Problem, Profile, detect
+from backends import ADAPTERS, Adapter, ErrorShape, Head, Load, Meter, Probe, Problem, Profile, detect
 from gateway import headers
 from gateway.config.schema import BackendConfig, Config, TimeoutsConfig
 from gateway.upstream import Upstream
 from policies import Capacity, Server
+
+if TYPE_CHECKING:
+    from gateway.relay import Relay
 
 log = logging.getLogger("fairgate")
 
@@ -23,9 +29,7 @@ _FAILURES_TO_GO_DOWN = 3
 
 
 class Backend:
-    def __init__(
-        self, config: BackendConfig, settings: Config, on_change: Callable[["Backend"], None]
-    ) -> None:
+    def __init__(self, config: BackendConfig, settings: Config, on_change: Callable[[], None]) -> None:
         self.config, self.settings = config, settings
         self.upstream = Upstream(config.url, ca_file=config.ca_file)
         self.adapter: Adapter | None = ADAPTERS.get(config.kind)
@@ -34,6 +38,8 @@ class Backend:
         self.server.accepting = False
         self.trouble: str | None = "not checked yet"
         """Why it is down, or None."""
+        self.retiring = False
+        self.relays: set[Relay] = set()
         self.checked = asyncio.Event()
         self._on_change = on_change
         self.load: Load | None = None
@@ -50,6 +56,31 @@ class Backend:
     @property
     def timeouts(self) -> TimeoutsConfig:
         return self.settings.timeouts
+
+    def may_serve(self, route: str, family: ErrorShape) -> bool:
+        """Whether a request should wait for this server: it takes the route, or has yet to say."""
+        if self.retiring or not self.checked.is_set():
+            return not self.retiring
+        api = self.adapter.queued.get(route) if self.adapter else None
+        return self.healthy and api is not None and api.errors is family
+
+    def reconfigure(self, config: BackendConfig, settings: Config) -> None:
+        before, self.config, self.settings = self.config, config, settings
+        if config.ca_file != before.ca_file:
+            self.upstream = Upstream(config.url, ca_file=config.ca_file)
+        if config != before:
+            self._described_at = -math.inf
+            self._wake.set()
+        self._size_server()
+
+    def retire(self, retiring: bool) -> None:
+        self.retiring = retiring
+        self.server.accepting = self.healthy and not retiring
+
+    def stop_relays(self, problem: Problem, *, only_unanswered: bool = False) -> None:
+        for relay in list(self.relays):
+            if not only_unanswered or relay.unanswered:
+                relay.stop(Problem(problem.status, problem.reason, problem.message, retry_after_s=1))
 
     def probe(self) -> Probe:
         return Probe(self.fetch)
@@ -93,7 +124,9 @@ class Backend:
                 self._count_failure(problem)
             except Exception:
                 log.exception("checking %s failed", self.config.url)
-            self.checked.set()
+            if not self.checked.is_set():
+                self.checked.set()
+                self._on_change()
             await asyncio.sleep(_CHECK_DOWN_S)
             if self.healthy and not self._failures:
                 with contextlib.suppress(TimeoutError):
@@ -110,8 +143,9 @@ class Backend:
         self._failures = 0
         if not self.healthy:
             log.info("%s is up (%s)", self.config.url, self.adapter.kind)
-            self.trouble, self.server.accepting = None, True
-            self._on_change(self)
+            self.trouble, self.server.accepting = None, not self.retiring
+            self.checked.set()
+            self._on_change()
 
     async def _describe(self) -> None:
         """Also after every outage, since another server or model may have come up in its place."""
@@ -120,7 +154,7 @@ class Backend:
         self.profile = await self.adapter.describe(probe)
         self._described_at = time.monotonic()
         self._size_server()
-        self._on_change(self)
+        self._on_change()
 
     def _size_server(self) -> None:
         config, profile = self.config, self.profile
@@ -162,7 +196,7 @@ class Backend:
             self.load, self.load_at = load, time.monotonic()
             server.report(load.running, load.waiting, now, self.load_at)
             self._cancelled = load.running > server.sequences
-            self._on_change(self)
+            self._on_change()
 
     def _count_failure(self, problem: Problem) -> None:
         # Busy is not dead: a full TGI fails its health check, and its requests will show soon enough.
@@ -172,13 +206,14 @@ class Backend:
         self._failures += 1
         if problem.reason == "no_backend" or self._failures >= _FAILURES_TO_GO_DOWN or not self.healthy:
             self._go_down(problem.message)
+            self.stop_relays(Problem(503, "no_backend", "the server stopped answering"), only_unanswered=True)
 
     def _go_down(self, why: str) -> None:
         was_up, self.trouble, self.server.accepting = self.healthy, why, False
         if was_up:
             log.warning("%s is down: %s", self.config.url, why)
             self.upstream.close_idle()
-            self._on_change(self)
+            self._on_change()
 
 
 class _Collector:

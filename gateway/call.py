@@ -1,10 +1,11 @@
-"""What the gateway knows of one queued request, filled in along its way."""
+"""What the gateway knows of one request, filled in along its way."""
 
-from dataclasses import dataclass
+import secrets
+import time
+from dataclasses import dataclass, field
 from typing import Literal
 
 from backends import Api, Body
-from gateway.backend import Backend
 from gateway.sizing import Estimate
 from policies import Demand, Usage
 
@@ -12,14 +13,12 @@ Outcome = Literal["complete", "refused", "failed", "cancelled", "rejected"]
 """Refused is by the server, with a 4xx; rejected is by the gateway; cancelled is by the caller."""
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Call:
-    id: str
-    tenant: str
-    route: str
+    """A request that has been read and sized."""
+
     api: Api
     body: Body
-    backends: list[Backend]
     estimate: Estimate
     demand: Demand
 
@@ -31,3 +30,24 @@ class Bill:
     """None is free of charge."""
     input_is_exact: bool = True
     output_is_exact: bool = True
+
+
+@dataclass(slots=True, eq=False)
+class Receipt:
+    """A request's story, for the metrics and the usage log. It holds no key and no prompt."""
+
+    route: str
+    id: str = field(default_factory=lambda: secrets.token_hex(8))
+    arrived_at: float = field(default_factory=time.monotonic)
+    tenant: str = ""
+    demand: Demand | None = None
+    backend: str | None = None
+    admitted_at: float | None = None
+    first_token_at: float | None = None
+    ended_at: float | None = None
+    """Once this is set, the receipt has its one outcome."""
+    bill: Bill = field(default_factory=lambda: Bill("cancelled"))
+    status: int | None = None
+    reason: str | None = None
+    service: float = 0
+    predicted_output: float = 0

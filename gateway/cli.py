@@ -1,6 +1,7 @@
 """The `fairgate` command."""
 
 import asyncio
+import json
 import logging
 import sys
 from collections.abc import Iterable
@@ -12,6 +13,8 @@ import click
 from gateway.config import Config, ConfigError, load
 from gateway.config.schema import BackendConfig
 from gateway.config.values import Address, ServerUrl
+from gateway.config.writer import canonical, json_schema
+from gateway.keys import new_key
 
 _PORT = click.IntRange(0, 65535)
 
@@ -95,8 +98,27 @@ def serve(**typed: object) -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     flags = Flags(**typed)  # type: ignore[arg-type]
     if sys.platform == "win32":
-        asyncio.run(serve(flags.config()))
+        asyncio.run(serve(flags.config, flags.file))
     else:
         import uvloop
 
-        uvloop.run(serve(flags.config()))
+        uvloop.run(serve(flags.config, flags.file))
+
+
+@main.command()
+@click.argument("file", type=click.Path(path_type=Path))
+def check(file: Path) -> None:
+    """Print a config as it is understood, with secrets masked; or name each mistake and exit with 2."""
+    click.echo(canonical(load(file)), nl=False)
+
+
+@main.command()
+def key() -> None:
+    """Print a new API key, for a tenant, and its hash, for the config."""
+    click.echo("key:  {}\nhash: {}".format(*new_key()))
+
+
+@main.command()
+def schema() -> None:
+    """Print the config's JSON Schema, for editors."""
+    click.echo(json.dumps(json_schema(), indent=1))

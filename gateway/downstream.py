@@ -9,19 +9,19 @@ from gateway.headers import Headers
 
 BACKLOG_BYTES = 2**20
 """How far a caller may fall behind before the server is made to wait for it."""
+_SENT_WITHOUT_WAITING = 2**15
 
 
 class Downstream:
     """Holds bytes until `begin`, so that nothing is promised before there is something to send."""
 
-    def __init__(self, request: web.BaseRequest, own_headers: Headers) -> None:
+    def __init__(self, request: web.BaseRequest, request_id: str, patience_s: float) -> None:
         self._request = request
-        self.own_headers = own_headers
+        self._patience_s = patience_s
+        self.own_headers = {"x-request-id": request_id, "x-fairgate-request-id": request_id}
         self._held: list[bytes] = []
         self._write: Callable[[bytes], None] = self._held.append
         self._transport = request.transport
-        self.response: web.StreamResponse | None = None
-        """Set once the status has been sent."""
         self.touched = False
         """Whether any of a reply has been written, after which there can be no other."""
 
@@ -34,17 +34,22 @@ class Downstream:
         self._write(data)
         return transport.get_write_buffer_size() < BACKLOG_BYTES
 
-    def whole(self, status: int, headers: Headers) -> web.Response:
+    async def whole(self, status: int, headers: Headers) -> web.StreamResponse:
         """A reply that ended before it had begun goes out in one piece."""
-        return web.Response(status=status, headers=self._with_own(headers), body=b"".join(self._held))
+        body = b"".join(self._held)
+        self._response: web.StreamResponse = web.Response(
+            status=status, headers=self._with_own(headers), body=body
+        )
+        return await self.finish(len(body))
 
     async def begin(self, status: int, headers: Headers) -> None:
-        self.response = web.StreamResponse(status=status, headers=self._with_own(headers))
+        self._response = web.StreamResponse(status=status, headers=self._with_own(headers))
         chunked = self._request.version >= HttpVersion11
         if not chunked:
-            self.response.force_close()  # Closing is the only way that HTTP/1.0 has to end it.
-        await self.response.prepare(self._request)
-        assert self._transport is not None
+            self._response.force_close()  # Closing is the only way that HTTP/1.0 has to end it.
+        if self._transport is None or self._transport.is_closing():
+            raise asyncio.CancelledError  # The caller has left, and aiohttp is about to say so.
+        await self._response.prepare(self._request)
         # From here on the transport is written to directly, which spares each token a task switch.
         send = self._transport.write
         self._write = (lambda data: send(b"%x\r\n%b\r\n" % (len(data), data))) if chunked else send
@@ -52,10 +57,22 @@ class Downstream:
             self.write(b"".join(self._held))
             self._held.clear()
 
-    async def catch_up(self, timeout_s: float) -> None:
+    async def catch_up(self) -> None:
         """Wait for the caller to read what it has been sent. Raises TimeoutError."""
-        async with asyncio.timeout(timeout_s):
+        async with asyncio.timeout(self._patience_s):
             await self._request.writer.drain()
+
+    async def finish(self, unsent_bytes: int = 0) -> web.StreamResponse:
+        """aiohttp would wait for ever for a caller that does not read the end, and hold it all that time."""
+        transport = self._transport
+        if transport and unsent_bytes + transport.get_write_buffer_size() > _SENT_WITHOUT_WAITING:
+            try:
+                async with asyncio.timeout(self._patience_s * (1 + unsent_bytes / BACKLOG_BYTES)):
+                    await self._response.prepare(self._request)
+                    await self._response.write_eof()
+            except (TimeoutError, ConnectionError):
+                transport.abort()
+        return self._response
 
     def cut(self, *, flush: bool) -> None:
         """End the connection without the last chunk, so that the reply cannot pass for a whole one."""
@@ -67,4 +84,4 @@ class Downstream:
 
     def _with_own(self, headers: Headers) -> Headers:
         present = {name for name, _ in headers}
-        return headers + [header for header in self.own_headers if header[0] not in present]
+        return headers + [header for header in self.own_headers.items() if header[0] not in present]

@@ -1,38 +1,112 @@
-"""All the servers, and the pool that they form."""
+"""All the servers: they join, drain and leave here."""
 
 import asyncio
+import logging
 
+from backends import Problem
+from gateway import routing
 from gateway.backend import Backend
 from gateway.config import Config, policy_of
-from gateway.pool import Pool
+from gateway.pool import Pool, Ticket, no_backend
+from policies import Demand, Tenant
+
+log = logging.getLogger("fairgate")
+
+_DRAIN_CHECK_S = 0.1
+
+
+def shutting_down() -> Problem:
+    return Problem(503, "shutting_down", "the gateway is shutting down", retry_after_s=1)
 
 
 class Fleet:
     def __init__(self, config: Config) -> None:
         self.pool = Pool(policy_of(config))
-        self.backends = [Backend(each, config, self._changed) for each in config.backends]
+        self.backends: list[Backend] = []
+        """Those in the config. One that has left it stays in the pool until its last request ends."""
         self.ready = asyncio.Event()
         """Set while a server can take work."""
-        for backend in self.backends:
-            self.pool.add(backend)
-        self._watchers = [asyncio.create_task(backend.watch()) for backend in self.backends]
+        self._closing = False
+        self._tasks: dict[Backend, asyncio.Task[None]] = {}
+        self.reconfigure(config)
+
+    def reconfigure(self, config: Config) -> None:
+        if self._closing:
+            return
+        present = {backend.config.url: backend for backend in self._tasks}
+        before = self.backends
+        self.backends = [
+            present.get(each.url) or Backend(each, config, self._changed) for each in config.backends
+        ]
+        for backend, own in zip(self.backends, config.backends, strict=True):
+            backend.reconfigure(own, config)
+            if backend not in before:
+                self.pool.add(backend)
+                self._start(backend, retiring=False)
+        for backend in before:
+            if backend not in self.backends:
+                self._start(backend, retiring=True)
+        self.pool.reconfigure(policy_of(config))
+        self._changed()
 
     async def first_look(self) -> None:
-        """Lets a request that comes right after the start wait for the first checks, rather than fail."""
+        """Lets a request wait for a new server's first check, rather than fail."""
         for backend in self.backends:
             if not self.ready.is_set():
                 await backend.checked.wait()
 
-    async def close(self) -> None:
-        for watcher in self._watchers:
-            watcher.cancel()
-        await asyncio.gather(*self._watchers, return_exceptions=True)
-        for backend in self.backends:
-            backend.upstream.close_idle()
+    def resolve(self, route: str) -> routing.Destination:
+        if self._closing:
+            raise shutting_down()
+        return routing.resolve(route, self.backends)
 
-    def _changed(self, backend: Backend) -> None:
-        if any(each.healthy for each in self.backends):
+    def submit(self, tenant: Tenant, demand: Demand, route: str) -> Ticket:
+        """Raises Problem if things have changed for the worse while the request was being read."""
+        if (api := self.resolve(route).api) is None:
+            raise no_backend()
+        return self.pool.submit(tenant, demand, (route, api.errors))
+
+    async def drain(self) -> None:
+        """Take no more work, turn away all who wait, and return once the rest have ended."""
+        self._closing = True
+        for backend in self.backends:
+            backend.retire(True)
+        self.pool.turn_away_all(shutting_down())
+        self._changed()
+        for backend in list(self._tasks):
+            await _emptied(backend)
+
+    async def close(self) -> None:
+        for backend, task in self._tasks.items():
+            task.cancel()
+            backend.retire(True)
+        self.pool.turn_away_all(shutting_down())
+        for backend in self._tasks:
+            backend.stop_relays(shutting_down())
+            backend.upstream.close_idle()
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+
+    def _start(self, backend: Backend, *, retiring: bool) -> None:
+        if task := self._tasks.get(backend):
+            task.cancel()
+        backend.retire(retiring)
+        self._tasks[backend] = asyncio.create_task(self._remove(backend) if retiring else backend.watch())
+
+    async def _remove(self, backend: Backend) -> None:
+        await _emptied(backend)
+        log.info("%s has left", backend.config.url)
+        self.pool.remove(backend)
+        backend.upstream.close_idle()
+        del self._tasks[backend]
+
+    def _changed(self) -> None:
+        if any(backend.server.accepting for backend in self.backends):
             self.ready.set()
         else:
             self.ready.clear()
         self.pool.review()
+
+
+async def _emptied(backend: Backend) -> None:
+    while backend.server.leases or backend.relays:  # noqa: ASYNC110 - rare, and not worth an event at every ending
+        await asyncio.sleep(_DRAIN_CHECK_S)

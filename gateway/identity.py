@@ -1,5 +1,6 @@
 """Who is calling."""
 
+import base64
 from collections.abc import Mapping
 
 from backends import Problem
@@ -53,3 +54,12 @@ def _checked(name: str, header: str) -> str:
             400, "invalid_tenant", f"{header} must be printable, and at most {MAX_NAME_LENGTH} long"
         )
     return name
+
+
+def basic_password(headers: Mapping[str, str]) -> str:
+    """What was typed into a browser's password prompt."""
+    scheme, _, token = headers.get("authorization", "").partition(" ")
+    try:
+        return base64.b64decode(token).decode().partition(":")[2] if scheme.lower() == "basic" else ""
+    except ValueError:
+        return ""

@@ -1,12 +1,14 @@
 """Reads a request and finds its size, without holding up other streams."""
 
 import asyncio
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from backends import Body, Problem
+from gateway.body_shape import check_shape
 from gateway.call import Call
 from gateway.config import Config
 from gateway.routing import Destination
@@ -14,21 +16,27 @@ from gateway.sizing import Estimator, load_tokenizer
 from policies import Demand
 
 _INLINE_BYTES = 2**16
-"""A body up to this size is sized on the event loop, in well under a millisecond."""
+"""A body up to this size is sized on the event loop, in about a millisecond at most."""
 
 
-async def read_body(request: web.BaseRequest, config: Config) -> bytes:
-    most = config.limits.body_bytes
+async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable[[int], None]) -> bytes:
+    most, content = config.limits.body_bytes, request.content
     too_large = (request.content_length or 0) > most
     if not too_large and request.headers.get("expect", "").lower() == "100-continue":
         await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         request.writer.output_size = 0
     pieces, size = [], 0
     try:
-        while not too_large and (piece := await request.content.readany()):
-            pieces.append(piece)
-            size += len(piece)
-            too_large = size > most
+        async with asyncio.timeout(None if content.is_eof() else config.timeouts.request):
+            while not too_large and (piece := await content.readany()):
+                pieces.append(piece)
+                size += len(piece)
+                too_large = size > most
+                on_bytes(len(piece))
+    except TimeoutError:
+        raise Problem(
+            408, "request_timeout", f"the body did not arrive in {config.timeouts.request:g} s"
+        ) from None
     except (web.RequestPayloadError, HttpProcessingError):
         raise Problem(400, "invalid_request", "the request body cannot be decoded") from None
     if too_large:
@@ -41,22 +49,25 @@ class Intake:
         self.estimator = Estimator()
         self._worker = ThreadPoolExecutor(2, thread_name_prefix="sizing")
 
-    async def size(self, request_id: str, tenant: str, route: str, data: bytes, to: Destination) -> Call:
+    async def size(self, data: bytes, to: Destination, config: Config, most_output: int | None) -> Call:
         if len(data) <= _INLINE_BYTES and not any(backend.config.tokenizer for backend in to.backends):
-            return self._size(request_id, tenant, route, data, to)
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._worker, self._size, request_id, tenant, route, data, to)
+            return self._size(data, to, config, most_output)
+        return await asyncio.wrap_future(self._worker.submit(self._size, data, to, config, most_output))
 
     def close(self) -> None:
         self._worker.shutdown(wait=False, cancel_futures=True)
 
-    def _size(self, request_id: str, tenant: str, route: str, data: bytes, to: Destination) -> Call:
+    def _size(self, data: bytes, to: Destination, config: Config, most_output: int | None) -> Call:
         assert to.api is not None
+        check_shape(data, config.limits)
         body, backends = Body.parse(data), to.backends
         if any(backend.adapter and backend.adapter.folds_keys for backend in backends):
             body = body.folded()
         api = to.api.resolve(body)
         size = api.measure(body)
+        if size.sequences > config.limits.sequences:
+            message = f"it asks for {size.sequences} generations, and the limit is {config.limits.sequences}"
+            raise Problem(400, "too_many_sequences", message)
         tokenizer = next((each.config.tokenizer for each in backends if each.config.tokenizer), None)
         estimate = self.estimator.estimate(size, api, load_tokenizer(tokenizer) if tokenizer else None)
         longest = max(min(each.server.capacity.context, each.server.capacity.kv_tokens) for each in backends)
@@ -65,18 +76,9 @@ class Intake:
             raise Problem(400, "context_length_exceeded", message)
         demand = Demand(
             input_tokens=estimate.tokens,
-            limit=size.limit,
+            limit=min(size.limit, most_output or size.limit),
             prompts=size.prompt.count,
             sequences=size.sequences,
             streams=size.streams,
         )
-        return Call(
-            id=request_id,
-            tenant=tenant,
-            route=route,
-            api=api,
-            body=body,
-            backends=backends,
-            estimate=estimate,
-            demand=demand,
-        )
+        return Call(api=api, body=body, estimate=estimate, demand=demand)

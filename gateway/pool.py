@@ -3,11 +3,13 @@
 import asyncio
 import math
 import time
-from collections.abc import Collection
 
-from backends import Problem
+from backends import ErrorShape, Problem
 from gateway.backend import Backend
 from policies import Account, Demand, Lease, OverLimit, Policy, Scheduler, Server, Tenant, Usage
+
+Need = tuple[str, ErrorShape]
+"""A route, and the family of formats that the request is in."""
 
 
 def no_backend() -> Problem:
@@ -19,14 +21,24 @@ class Pool:
         self.scheduler = Scheduler(policy)
         self.backends: dict[Server, Backend] = {}
         self.tickets: dict[Account, Ticket] = {}
+        self._able: dict[Need, set[Server]] = {}
+        """Shared with the accounts and kept current, so that a waiting request can go to a new server."""
         self._alarm_at = math.inf
 
     def add(self, backend: Backend) -> None:
         self.backends[backend.server] = backend
-        self.scheduler.servers.append(backend.server)
+        self.scheduler.servers = list(self.backends)
 
-    def submit(self, tenant: Tenant, demand: Demand, backends: Collection[Backend]) -> "Ticket":
-        servers = None if len(backends) == len(self.backends) else [each.server for each in backends]
+    def remove(self, backend: Backend) -> None:
+        del self.backends[backend.server]
+        self.scheduler.servers = list(self.backends)
+        self.review()
+
+    def reconfigure(self, policy: Policy) -> None:
+        self.scheduler.reconfigure(policy, time.monotonic())
+
+    def submit(self, tenant: Tenant, demand: Demand, need: Need) -> "Ticket":
+        servers = self._able.get(need) or self._find_able(need)
         try:
             ticket = Ticket(self, self.scheduler.submit(tenant, demand, time.monotonic(), servers))
         except OverLimit as over:
@@ -43,16 +55,26 @@ class Pool:
             self._alarm_at = wake_at
             asyncio.get_running_loop().call_later(wake_at - time.monotonic() + 0.002, self._ring)
 
-    def _ring(self) -> None:
-        self._alarm_at = math.inf
-        self.dispatch()
-
     def review(self) -> None:
         """The servers have changed: turn away those who are left with none, and admit who now fits."""
-        if not all(server.accepting for server in self.backends):
+        if not all([self._find_able(need) for need in self._able]):  # noqa: C419 - every one is refreshed
             for ticket in list(self.tickets.values()):
-                if not ticket.account.lease and not ticket.has_a_server:
+                if not ticket.has_a_server:
                     ticket.turn_away(no_backend())
+        self.dispatch()
+
+    def turn_away_all(self, problem: Problem) -> None:
+        for ticket in list(self.tickets.values()):
+            ticket.turn_away(problem)
+
+    def _find_able(self, need: Need) -> set[Server]:
+        able = self._able.setdefault(need, set())
+        able.clear()
+        able.update(server for server, backend in self.backends.items() if backend.may_serve(*need))
+        return able
+
+    def _ring(self) -> None:
+        self._alarm_at = math.inf
         self.dispatch()
 
 
@@ -68,15 +90,23 @@ class Ticket:
 
     @property
     def has_a_server(self) -> bool:
-        return any(server.accepting for server in self.account.servers or self.pool.backends)
+        return bool(self.account.servers)
 
-    async def turn(self) -> Lease:
+    async def turn(self, patience_s: float) -> Lease:
         """Wait to be admitted. Raises Problem if turned away first."""
         if not self.account.lease and not self._refusal:
-            self._waiter = asyncio.get_running_loop().create_future()
-            await self._waiter
-        if self._refusal:
-            raise self._refusal
+            loop = asyncio.get_running_loop()
+            self._waiter = loop.create_future()
+            timer = loop.call_later(patience_s, self._expire, patience_s)
+            try:
+                await self._waiter
+            finally:
+                timer.cancel()
+        if refusal := self._refusal:
+            # A copy, as one exception raised in a thousand tasks would keep all their frames alive.
+            raise Problem(
+                refusal.status, refusal.reason, refusal.message, retry_after_s=refusal.retry_after_s
+            )
         assert self.account.lease is not None
         return self.account.lease
 
@@ -85,10 +115,12 @@ class Ticket:
             self._waiter.set_result(None)
 
     def turn_away(self, problem: Problem) -> None:
-        """End a request that is still waiting. It leaves the queue at once, so it cannot be admitted too."""
-        self._refusal = problem
-        self._settle(None, complete=False)
-        self.wake()
+        """End a request if it is still waiting. It leaves the queue at once, so it cannot be admitted too."""
+        if not self.account.lease and not self.account.settled:
+            self._refusal = problem
+            self._settle(None, complete=False)
+            self.wake()
+            asyncio.get_running_loop().call_soon(self.pool.dispatch)  # Space may have been saved for it.
 
     def progress(self, input_tokens: int, output_tokens: int, now: float) -> None:
         lease = self.account.lease
@@ -104,6 +136,9 @@ class Ticket:
         if not self.account.settled:
             self._settle(usage, complete=complete)
             self.pool.dispatch()
+
+    def _expire(self, waited_s: float) -> None:
+        self.turn_away(Problem(429, "queue_timeout", f"no turn came in {waited_s:g} s", retry_after_s=5))
 
     def _settle(self, usage: Usage | None, *, complete: bool) -> None:
         del self.pool.tickets[self.account]

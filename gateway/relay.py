@@ -21,6 +21,8 @@ class Relay:
         downstream: Downstream,
         on_tokens: Callable[[int, int, float], None] = lambda *_: None,
         on_end: Callable[["Relay"], None] = lambda _: None,
+        *,
+        expects_tokens: bool = False,
     ) -> None:
         self.backend = backend
         self.meter: Meter | None = None
@@ -28,9 +30,15 @@ class Relay:
         """Why the reply was cut short."""
         self.ended = False
         self._downstream, self._on_tokens, self._on_end = downstream, on_tokens, on_end
+        self._expects_tokens = expects_tokens
         self._counted = 0
         self._paused = False
         self._wake = asyncio.Event()
+
+    @property
+    def unanswered(self) -> bool:
+        """Whether a first token is due and none has come. A whole reply is silent even while all is well."""
+        return self._expects_tokens and not self._counted and not self._downstream.touched
 
     def send(
         self, method: str, target: str, sent: headers.Headers, request: Outbound, answer_s: float
@@ -40,6 +48,7 @@ class Relay:
         self._deadline = time.monotonic() + answer_s
         self._idle_s = self.backend.timeouts.idle
         self._timer = asyncio.get_running_loop().call_later(min(answer_s, self._idle_s), self._check_time)
+        self.backend.relays.add(self)
         self._line = method, target, sent
         self._open(request.body)
 
@@ -80,6 +89,7 @@ class Relay:
         if self.ended:
             return
         self.ended, self.problem = True, problem
+        self.backend.relays.discard(self)
         self._timer.cancel()
         self._wake.set()
         try:
@@ -97,7 +107,7 @@ class Relay:
         status = self.meter.head.status
         sent = headers.to_caller(self.meter.head.headers, streams=self.meter.streams)
         if self.ended and not self.problem and not self.meter.streams:
-            return downstream.whole(status, sent)
+            return await downstream.whole(status, sent)
         await downstream.begin(status, sent)
         await self._follow()
         if self.problem:
@@ -105,8 +115,7 @@ class Relay:
             if self.meter.streams and reading:
                 downstream.write(errors.in_stream(self.problem))
             downstream.cut(flush=reading)
-        assert downstream.response is not None
-        return downstream.response
+        return await downstream.finish()
 
     async def _follow(self) -> None:
         while not self.ended:
@@ -115,7 +124,7 @@ class Relay:
                 await self._wake.wait()
                 continue
             try:
-                await self._downstream.catch_up(self.backend.timeouts.stalled_reader)
+                await self._downstream.catch_up()
             except TimeoutError:
                 self.stop(Problem(408, "stalled_reader", "the caller stopped reading"))
             self._paused = False

@@ -1,12 +1,17 @@
 """The life of `fairgate serve`: the child server, the greeting and the signals."""
 
 import asyncio
+import contextlib
+import gc
 import json
 import logging
 import shlex
 import signal
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
+from gateway import reloading
 from gateway.app import Gateway, running
 from gateway.bundled import BundledServer
 from gateway.config import Config
@@ -15,21 +20,31 @@ from gateway.config.schema import BackendConfig
 log = logging.getLogger("fairgate")
 
 
-async def serve(config: Config) -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        _on_signal(number, stop)
+async def serve(read_config: Callable[[], Config], file: Path | None) -> None:
+    """SIGTERM lets running requests finish. SIGINT, or a second SIGTERM, does not wait."""
+    stop, now, reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
+    _on_signal("SIGTERM", lambda: (now if stop.is_set() else stop).set())
+    _on_signal("SIGINT", now.set)
+    _on_signal("SIGHUP", reload.set)
+    _allow_many_connections()
+    version, config = reloading.fingerprint(file), read_config()
     bundled = BundledServer(config.bundled) if config.bundled.model else None
-    if bundled:
-        config = replace(config, backends=(*config.backends, BackendConfig(url=bundled.url, kind="fairgate")))
-    tasks: list[asyncio.Task[object]] = [asyncio.create_task(stop.wait())]
+
+    def with_child(config: Config) -> Config:
+        child = [BackendConfig(url=bundled.url, kind="fairgate")] if bundled else []
+        return replace(config, backends=(*config.backends, *child))
+
+    tasks: list[asyncio.Task[object]] = [asyncio.create_task(now.wait())]
     try:
-        async with running(config) as gateway:
+        async with running(with_child(config)) as gateway:
             log.info("listening on %s, with admin pages on %s", gateway.url, gateway.admin_url)
             if bundled:
                 child = gateway.fleet.backends[-1]
                 tasks.append(asyncio.create_task(bundled.run(lambda: bool(child.profile.models))))
+            follow = reloading.follow(gateway, file, version, lambda: with_child(read_config()), reload)
+            tasks += [asyncio.create_task(_until_drained(gateway, stop)), asyncio.create_task(follow)]
             greeting = asyncio.create_task(_greet(gateway))
+            gc.freeze()  # What exists by now lives for good, and need not be scanned at every collection.
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             greeting.cancel()
             done.pop().result()
@@ -39,12 +54,30 @@ async def serve(config: Config) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-def _on_signal(number: int, event: asyncio.Event) -> None:
+async def _until_drained(gateway: Gateway, stop: asyncio.Event) -> None:
+    await stop.wait()
+    grace_s = gateway.config.timeouts.shutdown
+    log.info("stopping: running requests have %g s to finish", grace_s)
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(gateway.fleet.drain(), grace_s)
+
+
+def _allow_many_connections() -> None:
+    """Each waiting request holds a socket, and the usual soft limit is 1,024."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def _on_signal(name: str, action: Callable[[], None]) -> None:
     loop = asyncio.get_running_loop()
-    try:
-        loop.add_signal_handler(number, event.set)
-    except NotImplementedError:  # Windows
-        signal.signal(number, lambda *_: loop.call_soon_threadsafe(event.set))
+    if number := getattr(signal, name, None):
+        try:
+            loop.add_signal_handler(number, action)
+        except NotImplementedError:  # Windows
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(action))
 
 
 async def _greet(gateway: Gateway) -> None:
@@ -53,7 +86,7 @@ async def _greet(gateway: Gateway) -> None:
     body = {"model": models[0] if models else "MODEL", "prompt": "The quick brown fox", "max_tokens": 20}
     who = "Authorization: Bearer YOUR_KEY" if gateway.proxy.identity.uses_keys else "X-Tenant-ID: alice"
     print(
-        f"\nFairgate is ready at {gateway.url} (admin: {gateway.admin_url}). Try:\n\n"
+        f"\nFairgate is ready at {gateway.url} (dashboard: {gateway.admin_url}). Try:\n\n"
         f"curl {gateway.url}/v1/completions -H 'Content-Type: application/json' -H '{who}' "
         f"-d {shlex.quote(json.dumps(body))}\n",
         flush=True,

@@ -12,13 +12,17 @@ from policies import Tenant
 
 
 def status(roster: Roster, fleet: Fleet) -> dict[str, Any]:
+    now, queue = time.monotonic(), fleet.pool.scheduler.queue
+    oldest = {name: now - lane.waiting[0].arrived_at for name, lane in queue.lanes.items() if lane.waiting}
+    models = list(dict.fromkeys(model for backend in fleet.backends for model in backend.profile.models))
     return {
-        "tenants": {tenant.name: _tenant(tenant) for tenant in roster.all()},
-        "backends": [_backend(backend) for backend in fleet.backends],
+        "tenants": {tenant.name: _tenant(tenant, oldest.get(tenant.name, 0)) for tenant in roster.all()},
+        "backends": [_backend(backend) for backend in fleet.pool.backends.values()],
+        "pools": [{"models": models, "gap": round(queue.gap, 3), "gap_bound": round(queue.gap_bound, 3)}],
     }
 
 
-def _tenant(tenant: Tenant) -> dict[str, Any]:
+def _tenant(tenant: Tenant, longest_wait_s: float) -> dict[str, Any]:
     return {
         "weight": tenant.weight,
         "queued": tenant.queued,
@@ -26,6 +30,8 @@ def _tenant(tenant: Tenant) -> dict[str, Any]:
         "input_tokens": tenant.input_tokens,
         "output_tokens": tenant.output_tokens,
         "service": round(tenant.service, 3),
+        "wait_s": round(tenant.wait_s, 3),
+        "longest_wait_s": round(longest_wait_s, 3),
     }
 
 
@@ -44,6 +50,7 @@ def _backend(backend: Backend) -> dict[str, Any]:
         "url": config.url,
         "kind": backend.adapter.kind if backend.adapter else None,
         "healthy": backend.healthy,
+        "draining": backend.retiring,
         "trouble": backend.trouble,
         "models": profile.models,
         "running": len(server.leases),

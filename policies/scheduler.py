@@ -93,7 +93,7 @@ class Scheduler:
             if not self._review(lane, now):
                 continue
             account = lane.waiting[0]
-            able = [server for server in open_servers if not account.servers or server in account.servers]
+            able = [server for server in open_servers if account.servers is None or server in account.servers]
             if lease := self._place(account, able, now):
                 self._grant(lease)
                 self._review(lane, now)
@@ -195,6 +195,7 @@ class Scheduler:
         lane.running += 1
         account.tenant.queued -= 1
         account.tenant.running += 1
+        account.tenant.wait_s += (lease.sent_at - account.arrived_at - account.tenant.wait_s) / 4
 
     def _charge(self, account: Account, input_tokens: int, output_tokens: int, service: float) -> None:
         """Move an account to new totals. Service comes out of the prepayment first."""

@@ -33,6 +33,8 @@ class Tenant:
     input_tokens: int = 0
     output_tokens: int = 0
     service: float = 0
+    wait_s: float = 0
+    """The smoothed time in the queue of its recent requests."""
 
     _accepted_at: deque[float] | None = None
     # A leaky bucket of tokens, brought up to date from the totals when it is read, not at every token.

@@ -7,6 +7,7 @@ from backends import ADAPTERS
 from gateway.config.shapes import key
 from gateway.config.values import (
     Address,
+    AnyKey,
     Bytes,
     Choice,
     Count,
@@ -14,6 +15,7 @@ from gateway.config.values import (
     Key,
     Listen,
     Name,
+    Number,
     Price,
     Route,
     Seconds,
@@ -30,6 +32,19 @@ class AdminConfig:
     listen: Annotated[Address, Listen()] = key(
         Address("127.0.0.1", 8081), "Where the admin pages are served."
     )
+    api_key: AnyKey | None = key(
+        None, "Asked for on every page but the probes. Needed anywhere but on loopback."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TlsConfig:
+    cert_file: Name | None = key(None, "Serve tenants over HTTPS with this PEM certificate chain.")
+    key_file: Name | None = key(None, "Its private key, if that is in a file of its own.")
+
+    def __post_init__(self) -> None:
+        if self.key_file and not self.cert_file:
+            raise ValueError("has a key_file but no cert_file")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,28 +101,45 @@ class ShareConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class TenantConfig(ShareConfig):
-    api_keys: tuple[Key, ...] = key((), "Its keys, plain or as the hashes that `fairgate key` prints.")
+    api_keys: tuple[AnyKey, ...] = key((), "Its keys, plain or as the hashes that `fairgate key` prints.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class LimitsConfig:
     body_bytes: Bytes = key(32 * 2**20, "The largest request body.")
-    tenants: Count = key(10_000, "Tenants kept in memory. The longest idle are forgotten first.")
+    body_nesting: Annotated[int, Number(least=1, most=500, whole=True)] = key(128, "The deepest JSON.")
+    body_items: Count = key(200_000, "Strings, lists and objects in one body.")
+    sequences: Count = key(256, "Generations in one request: prompts times choices.")
+    queued_requests_per_tenant: Count = key(4096, "One tenant's waiting requests.")
+    queued_bytes_per_tenant: Bytes = key(256 * 2**20, "Their bodies, those still arriving too.")
+    queued_requests: Count = key(16_384, "All waiting requests. Past it, the longest queue loses its newest.")
+    queued_bytes: Bytes = key(2**30, "All their bodies, likewise.")
+    reads_per_tenant: Count = key(256, "One tenant's open requests on unqueued routes, such as `/tokenize`.")
+    tenants: Count = key(10_000, "Unlisted tenants kept in memory. The longest idle are forgotten first.")
+    metric_tenants: Count = key(
+        200, "Unlisted tenants with metric series of their own. The rest share `(other)`."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class TimeoutsConfig:
+    request: Seconds = key(
+        120, "For a caller to send its headers, and again for its body; also the keep-alive."
+    )
+    queue: Seconds = key(3600, "In the queue. It ends at admission.")
     connect: Seconds = key(5, "To open a connection to a server.")
     first_token: Seconds = key(600, "From sending a streamed request to its first token.")
     idle: Seconds = key(300, "Of silence from a server in the middle of a reply.")
     whole_reply: Seconds = key(3600, "From sending a request that is not streamed to its reply.")
     stalled_reader: Seconds = key(60, "For a caller who has fallen 1 MiB behind to catch up.")
     health: Seconds = key(5, "For a server to answer a health check or a scrape.")
+    shutdown: Seconds = key(300, "After SIGTERM, for running requests to finish.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
     listen: Annotated[Address, Listen()] = key(Address("127.0.0.1", 8080), "Where tenants call.")
+    tls: TlsConfig = key(TlsConfig, "HTTPS for tenants.")
     admin: AdminConfig = key(AdminConfig, "The admin port.")
     backends: tuple[BackendConfig, ...] = key((), "The servers. A URL alone will do for an entry.")
     bundled: BundledConfig = key(BundledConfig, "The bundled server, run as a child process.")
@@ -125,3 +157,4 @@ class Config:
     )
     limits: LimitsConfig = key(LimitsConfig, "What the gateway refuses.")
     timeouts: TimeoutsConfig = key(TimeoutsConfig, "How long the gateway waits.")
+    usage_log: Name | None = key(None, "A file that gets one JSON line for each request.")

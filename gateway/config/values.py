@@ -1,12 +1,15 @@
 """The kinds of value in a config file. Each reads the text as typed, so YAML never guesses a type."""
 
 import difflib
+import ipaddress
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 from urllib.parse import urlsplit
+
+from gateway.keys import digest_of_entry
 
 _NUMBER = r"[-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 VARIABLE = r"\$\{([A-Za-z_]\w*)\}"
@@ -47,6 +50,12 @@ class Secret(Text):
 
     def show(self, value: Any) -> str:
         return "***"
+
+
+class KeyOrHash(Secret):
+    def parse(self, text: str) -> str:
+        digest_of_entry(super().parse(text))
+        return text
 
 
 @dataclass(frozen=True)
@@ -112,6 +121,13 @@ class Switch(Text):
         return text.lower() in ("true", "yes", "on", "1")
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return host.lower() == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
 class Address(NamedTuple):
     host: str
     port: int
@@ -160,6 +176,7 @@ _BYTES = (("B", 1), ("kB", 1e3), ("MB", 1e6), ("GB", 1e9), ("KiB", 2**10), ("MiB
 
 Name = Annotated[str, Text()]
 Key = Annotated[str, Secret()]
+AnyKey = Annotated[str, KeyOrHash()]
 Flag = Annotated[bool, Switch()]
 Count = Annotated[int, Number(least=1, whole=True)]
 Price = Annotated[float, Number()]

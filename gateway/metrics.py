@@ -1,0 +1,110 @@
+"""Prometheus metrics. Counters move when a request ends, and gauges are read when scraped."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from gateway.call import Receipt
+from gateway.config import Config
+
+OTHER_TENANTS, NO_TENANT = "(other)", "(none)"
+_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
+_TOKENS = (0, 4, 16, 64, 256, 1024, 4096)
+_TENANT_GAUGES = {"queued": "Requests waiting.", "running": "Requests on a server."}
+_BACKEND_GAUGES = {
+    "healthy": "1 if the server can take work.",
+    "running": "Requests on the server.",
+    "max_concurrency": "The limit in force on sequences, if there is one.",
+    "kv_used": "KV tokens in use, by the gateway's ledger.",
+    "kv_tokens": "The KV budget in force, if there is one.",
+}
+_POOL_GAUGES = {
+    "gap": "How far apart the waiting tenants are, in service over weight.",
+    "gap_bound": "The bound on that gap.",
+}
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+
+
+class Metrics(Collector):
+    def __init__(self, config: Config, status: Callable[[], dict[str, Any]]) -> None:
+        self.config, self._status = config, status
+        self._named: set[str] = set()
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+        def counter(name: str, doc: str, *labels: str) -> Counter:
+            return Counter(f"fairgate_{name}", doc, labels, registry=registry)
+
+        def histogram(name: str, doc: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
+            return Histogram(f"fairgate_{name}", doc, labels, buckets=buckets, registry=registry)
+
+        self._requests = counter("requests", "Requests, by how they ended.", "tenant", "outcome", "reason")
+        self._tokens = counter("tokens", "Tokens served; cached are a part of input.", "tenant", "kind")
+        self._service = counter("service", "Service given, by the configured cost.", "tenant")
+        self._estimated = counter("estimated_requests", "Requests charged by an estimate.", "tenant")
+        self._queued = histogram("queue_wait_seconds", "From arrival to admission.", _SECONDS, "tenant")
+        self._first_token = histogram(
+            "first_token_seconds", "From arrival to a first token.", _SECONDS, "tenant"
+        )
+        self._error = histogram(
+            "prediction_error_tokens", "Predicted against real output.", _TOKENS, "direction"
+        )
+        self.reloads = counter("config_reloads", "Reloads of the config.", "result")
+
+    def record(self, receipt: Receipt) -> None:
+        tenant, bill = self._label(receipt.tenant), receipt.bill
+        self._requests.labels(tenant, bill.outcome, receipt.reason or "").inc()
+        if receipt.admitted_at is not None:
+            self._queued.labels(tenant).observe(receipt.admitted_at - receipt.arrived_at)
+        if receipt.first_token_at is not None:
+            self._first_token.labels(tenant).observe(receipt.first_token_at - receipt.arrived_at)
+        if not (usage := bill.usage):
+            return
+        self._service.labels(tenant).inc(receipt.service)
+        self._tokens.labels(tenant, "input").inc(usage.input_tokens)
+        self._tokens.labels(tenant, "output").inc(usage.output_tokens)
+        if usage.cached_tokens:
+            self._tokens.labels(tenant, "cached").inc(usage.cached_tokens)
+        if not (bill.input_is_exact and bill.output_is_exact):
+            self._estimated.labels(tenant).inc()
+        if bill.outcome == "complete" and usage.output_tokens:
+            error = receipt.predicted_output - usage.output_tokens
+            self._error.labels("over" if error >= 0 else "under").observe(abs(error))
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        status = self._status()
+        tenants: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(_TENANT_GAUGES, 0))
+        for name, tenant in status["tenants"].items():
+            for gauge in _TENANT_GAUGES:
+                tenants[self._label(name)][gauge] += tenant[gauge]
+        weights = {name: tenant for name, tenant in status["tenants"].items() if name in tenants}
+        yield from _gauges("tenant", _TENANT_GAUGES, tenants)
+        yield from _gauges("tenant", {"weight": "The configured weight."}, weights)
+        yield from _gauges("backend", _BACKEND_GAUGES, {each["url"]: each for each in status["backends"]})
+        yield from _gauges(
+            "pool", _POOL_GAUGES, {",".join(each["models"][:1]): each for each in status["pools"]}
+        )
+
+    def _label(self, tenant: str) -> str:
+        """Callers may choose their names, so only so many get series of their own."""
+        if not tenant or tenant in self._named or tenant in self.config.tenants:
+            return tenant or NO_TENANT
+        if len(self._named) >= self.config.limits.metric_tenants:
+            return OTHER_TENANTS
+        self._named.add(tenant)
+        return tenant
+
+
+def _gauges(label: str, docs: dict[str, str], rows: dict[str, Any]) -> Iterator[GaugeMetricFamily]:
+    for name, doc in docs.items():
+        family = GaugeMetricFamily(f"fairgate_{label}_{name}", doc, labels=[label])
+        for key, row in rows.items():
+            if row[name] is not None:
+                family.add_metric([key], row[name])
+        yield family
