@@ -16,6 +16,8 @@ let colours = new Map();
 
 const byId = (id) => document.getElementById(id);
 const colourAt = (index, all) => (all.length === 1 ? "slate" : (COLOURS[index] ?? "grey"));
+const mean = (values) => sum(values, (value) => value) / values.length;
+const worst = (values) => values.reduce((a, b) => Math.max(a, b));
 const unnamed = (sample) => [...sample.active].filter(([name]) => !colours.has(name)).map(([, each]) => each);
 
 function showState(state, tone, notice) {
@@ -37,10 +39,11 @@ function showTotals({ active, outputRate, backends }) {
   else showState("Live", "good", "Nothing has been served yet. The charts fill as requests arrive.");
 }
 
+// The others are never added up: the total of hundreds would flatten every named line.
 function tenantLines(field, combine, dashed = false) {
   const others = (sample) => {
     const values = unnamed(sample).map((each) => each[field]);
-    return values.length && values[0] !== null ? values.reduce((a, b) => combine(a, b)) : null;
+    return values.length && values[0] !== null ? combine(values) : null;
   };
   const named = [...colours].map(([name, colour]) => ({
     colour,
@@ -53,16 +56,15 @@ function tenantLines(field, combine, dashed = false) {
 function showTenantCharts(samples) {
   const legend = [...colours].map(([name, colour]) => nameTag("li", name, colour));
   if (samples.some((sample) => unnamed(sample).length)) {
-    legend.push(nameTag("li", `others (${whole(unnamed(samples.at(-1)).length)})`, "grey"));
+    legend.push(nameTag("li", `others (mean of ${whole(unnamed(samples.at(-1)).length)})`, "grey"));
   }
   byId("legend").replaceChildren(...legend);
 
-  const add = (a, b) => a + b;
   const empty = "No recent requests";
-  const shares = [...tenantLines("due", add, true), ...tenantLines("share", add)];
-  drawChart(byId("share-chart"), samples, shares, { label: percent, least: 0.4, empty });
-  drawChart(byId("queue-chart"), samples, tenantLines("queued", add), { label: compact, least: 4, empty });
-  drawChart(byId("wait-chart"), samples, tenantLines("wait", Math.max), { label: duration, least: 0.1, empty });
+  const shares = [...tenantLines("due", mean, true), ...tenantLines("share", mean)];
+  drawChart(byId("share-chart"), samples, shares, { label: percent, least: 0.01, empty });
+  drawChart(byId("queue-chart"), samples, tenantLines("queued", mean), { label: compact, least: 4, empty });
+  drawChart(byId("wait-chart"), samples, tenantLines("wait", worst), { label: duration, least: 0.1, empty });
 }
 
 function showPools(samples) {

@@ -5,8 +5,8 @@ export const whole = (value) => plain.format(value);
 export const compact = (value) => short.format(value);
 
 export function percent(fraction) {
-  const small = fraction > 0 && fraction < 0.1;
-  return `${(fraction * 100).toFixed(small ? 1 : 0)}%`;
+  const decimals = fraction < 0.01 ? 2 : fraction < 0.1 ? 1 : 0;
+  return `${Number((fraction * 100).toFixed(decimals))}%`;
 }
 
 export function duration(seconds) {

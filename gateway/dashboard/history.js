@@ -62,7 +62,9 @@ function activeTenants(tenants, steps) {
   const active = new Map();
   const entry = (name) => {
     if (!active.has(name)) {
-      const { queued = 0, wait_s: wait = 0 } = tenants.get(name) ?? {};
+      const { queued = 0, wait_s = 0, longest_wait_s = 0 } = tenants.get(name) ?? {};
+      // The smoothed wait moves only on admission, so alone it would hide a tenant that gets no turn.
+      const wait = Math.max(wait_s, longest_wait_s);
       const share = served ? 0 : null;
       active.set(name, { queued, wait, share, due: share });
     }

@@ -51,7 +51,7 @@ export function tenantRow(name, tenant, recent, colour) {
     shared ? percent(recent.due) : "–",
     whole(tenant.running),
     whole(tenant.queued),
-    recent ? duration(recent.wait) : "–",
+    recent ? duration(tenant.wait_s) : "–",
     tenant.queued ? duration(tenant.longest_wait_s) : "–",
     whole(tenant.input_tokens),
     whole(tenant.output_tokens),

@@ -127,3 +127,11 @@ async def test_a_lost_gateway_is_announced_and_its_restart_is_not_negative_servi
     await tab.page.route("**/status", lambda route: route.fulfill(json=restarted))
     await tab.row_shows("a", {"Output tokens": "5"})
     assert await tab.page.text_content("#output-rate") == "0"
+
+
+async def test_the_admin_key_as_a_password_opens_the_dashboard(mock, start_gate, tab):
+    key = "a-long-enough-admin-key"
+    gate = await start_gate(mock, admin={"api_key": key})
+    await gate.ask()
+    await tab.page.goto(gate.admin_url.replace("//", f"//admin:{key}@"))
+    await tab.row_shows("a", {"Output tokens": "4"})
