@@ -13,7 +13,7 @@ import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
 from gateway.config.schema import Config
-from gateway.config.shapes import ListOf, MapOf, Section, Shape, shape_of
+from gateway.config.shapes import ListOf, MapOf, Section, Shape, may_be_empty, shape_of
 from gateway.config.values import VARIABLE, Text, nearest
 from gateway.keys import digest_of_entry
 from gateway.text_files import decode
@@ -94,6 +94,8 @@ class _Reader:
     def _value(self, node: Node, kind: Text, path: str) -> Any:
         if not isinstance(node, ScalarNode):
             return self._fail(node, f"{path} must be a single value")
+        if _is_null(node):  # Or `api_keys: [null]` would make a key of the word.
+            return self._fail(node, f"{path} has no value")
         try:
             text = re.sub(VARIABLE, _expand, node.value).strip()
             value = kind.parse(text)
@@ -149,8 +151,8 @@ class _Reader:
         for name, (key, value) in pairs.items():
             if (entry := section.entries.get(name)) is None:
                 self._fail(key, f"{_join(path, name)} is not a known key ({nearest(name, section.entries)})")
-            elif _is_null(value) and name.startswith("api_key"):
-                self._fail(key, f"{_join(path, name)} has no value")  # Or keys would be off without a word.
+            elif _is_null(value) and not may_be_empty(name):
+                self._fail(key, f"{_join(path, name)} has no value")
             elif not _is_null(value):
                 values[name] = self.read(value, entry.shape, _join(path, name))
         for name, entry in section.entries.items():

@@ -62,6 +62,11 @@ def shape_of(annotation: Any) -> Shape:
     return Section(annotation, entries)
 
 
+def may_be_empty(name: str) -> bool:
+    """An empty value means the default, but an empty API key would turn keys off without a word."""
+    return not name.startswith("api_key")
+
+
 def key(default: Any, doc: str) -> Any:
     """Declares a config key. A callable default is called."""
     if callable(default):

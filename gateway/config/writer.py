@@ -5,7 +5,7 @@ from typing import Any
 import yaml
 
 from gateway.config.schema import Config
-from gateway.config.shapes import ListOf, MapOf, Section, Shape, shape_of
+from gateway.config.shapes import Entry, ListOf, MapOf, Section, Shape, may_be_empty, shape_of
 from gateway.config.values import Text
 
 
@@ -34,18 +34,23 @@ def _plain(value: Any, shape: Shape) -> Any:
             return shape.show(value)
 
 
+def _alternatives(name: str, entry: Entry) -> list[dict[str, Any]]:
+    empty = [{"type": "null"}] if may_be_empty(name) and not entry.required else []
+    return [_schema(entry.shape), *empty]
+
+
 def _schema(shape: Shape) -> dict[str, Any]:
     match shape:
         case Section(_, entries):
             keys = {
-                name: {"description": entry.doc, "anyOf": [_schema(entry.shape), {"type": "null"}]}
+                name: {"description": entry.doc, "anyOf": _alternatives(name, entry)}
                 for name, entry in entries.items()
             }
             whole = {"type": ["object", "null"], "properties": keys, "additionalProperties": False}
             if shape.shorthand:
                 return {
                     "anyOf": [
-                        whole | {"required": [shape.shorthand]},
+                        whole | {"type": "object", "required": [shape.shorthand]},
                         _schema(entries[shape.shorthand].shape),
                     ]
                 }
