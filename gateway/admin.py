@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import mimetypes
+import re
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
 from typing import TYPE_CHECKING
@@ -66,7 +67,7 @@ def _authorize(request: web.Request, key: str | None, exposed: bool) -> None:
                 text="send the admin key\n", headers={"WWW-Authenticate": "Basic realm=fairgate"}
             )
     # A foreign Host on loopback is a web page that has pointed its own name at this machine.
-    elif exposed or not is_loopback(request.host.rpartition(":")[0].strip("[]") or request.host):
+    elif exposed or not is_loopback(re.sub(r":\d+$", "", request.host).strip("[]")):
         raise web.HTTPForbidden(text="set admin.api_key to see this anywhere but on loopback\n")
 
 

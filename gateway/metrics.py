@@ -83,7 +83,11 @@ class Metrics(Collector):
         for name, tenant in status["tenants"].items():
             for gauge in _TENANT_GAUGES:
                 tenants[self._label(name)][gauge] += tenant[gauge]
-        weights = {name: tenant for name, tenant in status["tenants"].items() if name in tenants}
+        weights = {
+            name: tenant
+            for name, tenant in status["tenants"].items()
+            if self._label(name) == name != OTHER_TENANTS
+        }
         yield from _gauges("tenant", _TENANT_GAUGES, tenants)
         yield from _gauges("tenant", {"weight": "The configured weight."}, weights)
         yield from _gauges("backend", _BACKEND_GAUGES, {each["url"]: each for each in status["backends"]})
@@ -95,7 +99,7 @@ class Metrics(Collector):
         """Callers may choose their names, so only so many get series of their own."""
         if not tenant or tenant in self._named or tenant in self.config.tenants:
             return tenant or NO_TENANT
-        if len(self._named) >= self.config.limits.metric_tenants:
+        if tenant in (OTHER_TENANTS, NO_TENANT) or len(self._named) >= self.config.limits.metric_tenants:
             return OTHER_TENANTS
         self._named.add(tenant)
         return tenant
