@@ -26,6 +26,8 @@ class Fleet:
         """Those in the config. One that has left it stays in the pool until its last request ends."""
         self.ready = asyncio.Event()
         """Set while a server can take work."""
+        self._decided = asyncio.Event()
+        """Clear while the only hope of service is a server that has yet to be checked."""
         self._closing = False
         self._tasks: dict[Backend, asyncio.Task[None]] = {}
         self.reconfigure(config)
@@ -51,9 +53,7 @@ class Fleet:
 
     async def first_look(self) -> None:
         """Lets a request wait for a new server's first check, rather than fail."""
-        for backend in self.backends:
-            if not self.ready.is_set():
-                await backend.checked.wait()
+        await self._decided.wait()
 
     def resolve(self, route: str) -> routing.Destination:
         if self._closing:
@@ -104,6 +104,10 @@ class Fleet:
             self.ready.set()
         else:
             self.ready.clear()
+        if self.ready.is_set() or self._closing or all(each.checked.is_set() for each in self.backends):
+            self._decided.set()
+        else:
+            self._decided.clear()
         self.pool.review()
 
 

@@ -43,8 +43,9 @@ async def _reload(gateway: Gateway, read: Callable[[], Config]) -> None:
         config = await asyncio.to_thread(read)
         await asyncio.to_thread(check_files, config)
         gateway.apply(config)
-    except ConfigError as error:
-        log.error("the new config is refused, and the old one stays: %s", error)
+    except Exception as error:  # Whatever is wrong with a file, it must not end the streams.
+        unforeseen = not isinstance(error, ConfigError)
+        log.error("the new config is refused, and the old one stays: %s", error, exc_info=unforeseen)
         gateway.metrics.reloads.labels("refused").inc()
     else:
         log.info("the config is reloaded")
