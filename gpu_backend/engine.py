@@ -32,6 +32,7 @@ class Generation:
     sequence: Sequence
     transcript: Transcript
     reply: "Reply"
+    resumed_text: str  # what an earlier stream has already sent
     started_at_s: float | None = None  # when it first left the queue
 
 
@@ -70,9 +71,14 @@ class Engine:
         reply = Reply()
         try:
             for index, job in enumerate(jobs):
-                sequence = Sequence(list(job.prompt_ids), job.sampling, job.cache_salt)
                 transcript = Transcript(self.model.tokenizer, job.prompt_ids, job.stopping)
-                self._active[sequence] = generation = Generation(index, sequence, transcript, reply)
+                resumed_text = transcript.replay(job.resumed_ids)
+                sequence = Sequence(list(job.prompt_ids), job.sampling, job.cache_salt)
+                if job.resumed_ids:
+                    sequence.token_ids += job.resumed_ids
+                    sequence.cached_tokens = 0  # finding its own blocks again is no saving to report
+                generation = Generation(index, sequence, transcript, reply, resumed_text)
+                self._active[sequence] = generation
                 reply.generations.append(generation)
                 self._planner.add(sequence)
             self._arrived.set()

@@ -11,7 +11,7 @@ from aiohttp import web
 from gpu_backend.engine import Engine, Reply
 from gpu_backend.openai_requests import ChatBody, CompletionBody
 from gpu_backend.transcript import Token
-from gpu_backend.validation import parse
+from gpu_backend.validation import parse, resume
 from gpu_backend.wire import json_response, send_events
 
 __all__ = ["OpenAiApi"]
@@ -57,7 +57,9 @@ class OpenAiApi:
     async def _answer(
         self, request: web.Request, body: _Body, id_prefix: str, kind: str
     ) -> web.StreamResponse:
-        jobs = await body.jobs(self._model)
+        jobs = resume(
+            self._model, await body.jobs(self._model), body.resume_token_ids, streaming=bool(body.stream)
+        )
         envelope = {
             "id": f"{id_prefix}-{uuid.uuid4().hex}",
             "object": kind,
@@ -78,7 +80,7 @@ class OpenAiApi:
         options = body.stream_options
         final_usage = options and options.include_usage
         running_usage = options and final_usage and options.continuous_usage_stats
-        offsets = [0] * len(reply.generations)
+        offsets = [len(generation.resumed_text) for generation in reply.generations]
         async for generation, token in reply:
             index = generation.index
             chunk = {**envelope, "choices": [self._choice(body, index, [token], offsets[index])]}
@@ -99,7 +101,10 @@ class OpenAiApi:
             content = {"text": text}
             logprobs = None if body.logprobs is None else self._completion_logprobs(tokens, offset)
         finish_reason = _FINISH_REASONS[tokens[-1].finish]
-        return {"index": index, **content, "logprobs": logprobs, "finish_reason": finish_reason}
+        choice = {"index": index, **content, "logprobs": logprobs, "finish_reason": finish_reason}
+        if body.return_token_ids:  # last in the choice, so that a proxy can cut it off without parsing
+            choice["token_ids"] = [token.sample.token_id for token in tokens]
+        return choice
 
     def _chat_logprobs(self, tokens: list[Token]) -> _Json:
         def entry(token_id: int, logprob: float) -> _Json:

@@ -39,6 +39,8 @@ class Body(Struct, kw_only=True):
     stream: bool | None = None
     stream_options: _StreamOptions | None = None
     cache_salt: str | None = None
+    return_token_ids: bool | None = None
+    resume_token_ids: list[int] | None = None
 
     def _jobs(
         self, model: Model, prompts: list[list[int]], limit: int | None, alternatives: int

@@ -12,7 +12,7 @@ from gpu_backend.engine import Engine, Reply
 from gpu_backend.errors import InvalidRequestError
 from gpu_backend.sequence import Sampling
 from gpu_backend.transcript import Stopping
-from gpu_backend.validation import Count, Job, Penalty, Positive, Stops, make_job, parse
+from gpu_backend.validation import Count, Job, Penalty, Positive, Stops, make_job, parse, resume
 from gpu_backend.wire import json_response, send_events
 
 __all__ = ["TgiApi"]
@@ -61,6 +61,7 @@ class _Body(Struct):
     inputs: str
     parameters: _Parameters = field(default_factory=lambda: _Parameters(do_sample=True))
     stream: bool = False
+    resume_token_ids: list[int] | None = None
 
 
 class TgiApi:
@@ -78,14 +79,15 @@ class TgiApi:
     async def _generate(self, request: web.Request) -> web.StreamResponse:
         arrived_s = time.monotonic()
         body = parse(await request.read(), _Body)
-        job = await self._job(body)
         at_root = request.path == "/"
+        streaming = request.path == "/generate_stream" or (at_root and body.stream)
+        [job] = resume(self._model, [await self._job(body)], body.resume_token_ids, streaming=streaming)
         full_text = at_root if body.parameters.return_full_text is None else body.parameters.return_full_text
         prefix = body.inputs if full_text else ""
         headers = {"x-compute-type": self._model.device, "x-compute-characters": str(len(body.inputs))}
         queued_s = time.monotonic()
         with self._engine.submit([job]) as reply:
-            if request.path == "/generate_stream" or (at_root and body.stream):
+            if streaming:
                 events = self._events(reply, job, prefix, details=body.parameters.details)
                 return await send_events(request, events, headers)
             made = [event async for event in self._events(reply, job, prefix, details=True)]
@@ -124,7 +126,7 @@ class TgiApi:
     async def _events(
         self, reply: Reply, job: Job, prefix: str, *, details: bool
     ) -> AsyncGenerator[dict[str, Any]]:
-        pieces = [prefix]
+        pieces = [prefix, reply.generations[0].resumed_text]
         async for generation, token in reply:
             pieces.append(token.text)
             sample = token.sample

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from os.path import commonprefix
 from typing import Literal
 
+from gpu_backend.errors import InvalidRequestError
 from gpu_backend.sequence import Sample
 from gpu_backend.tokenizer import Tokenizer
 
@@ -61,6 +62,16 @@ class Transcript:
         elif self._stopping.stop:
             text, stopped = self._cut_at_stop(self._tail + text, last=finish is not None)
         return Token(sample, text, self._count, "stop_sequence" if stopped else finish)
+
+    def replay(self, token_ids: list[int]) -> str:
+        """Take in the tokens of an interrupted stream, and return the text that it had sent."""
+        pieces = []
+        for token_id in token_ids:
+            token = self.add(Sample(token_id, 0.0))
+            if token.finish:
+                raise InvalidRequestError(f"`resume_token_ids` already end the output ({token.finish})")
+            pieces.append(token.text)
+        return "".join(pieces)
 
     def _whole_characters_at_end(self, token_ids: list[int]) -> list[int]:
         for length in range(_CHARACTER_TOKENS, 2 * _CHARACTER_TOKENS):

@@ -1,6 +1,6 @@
 """The one gate before the engine: whatever passes it can be run, and fits the pool alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -11,7 +11,7 @@ from gpu_backend.model import Model
 from gpu_backend.sequence import Sampling
 from gpu_backend.transcript import Stopping
 
-__all__ = ["MAX_STOPS", "Count", "Job", "Penalty", "Positive", "Stop", "Stops", "make_job", "parse"]
+__all__ = ["MAX_STOPS", "Count", "Job", "Penalty", "Positive", "Stop", "Stops", "make_job", "parse", "resume"]
 
 MAX_STOPS = 4
 
@@ -71,6 +71,7 @@ class Job:
     sampling: Sampling
     stopping: Stopping
     cache_salt: str
+    resumed_ids: list[int] = field(default_factory=list)  # output that an earlier stream has already sent
 
 
 def parse(raw: bytes, shape: type[_Body]) -> _Body:
@@ -100,9 +101,23 @@ def make_job(
             f"the maximum context length is {model.max_total_tokens} tokens, "
             f"but the prompt has {len(prompt_ids)} and the output needs {limit} more"
         )
-    if min(prompt_ids) < 0 or max(prompt_ids) >= model.vocab_size:
-        raise InvalidRequestError(f"token ids must be between 0 and {model.vocab_size - 1}")
+    _check_ids(model, prompt_ids)
     return Job(prompt_ids, sampling, replace(stopping, max_new_tokens=limit), cache_salt or "")
+
+
+def resume(model: Model, jobs: list[Job], token_ids: list[int] | None, *, streaming: bool) -> list[Job]:
+    """The same request, carrying on after the tokens that it had made."""
+    if not token_ids:
+        return jobs
+    if not streaming or len(jobs) > 1:
+        raise InvalidRequestError("`resume_token_ids` needs a streaming request for one sequence")
+    _check_ids(model, token_ids)
+    return [replace(jobs[0], resumed_ids=token_ids)]
+
+
+def _check_ids(model: Model, token_ids: list[int]) -> None:
+    if min(token_ids) < 0 or max(token_ids) >= model.vocab_size:
+        raise InvalidRequestError(f"token ids must be between 0 and {model.vocab_size - 1}")
 
 
 def _refuse_unsupported(fields: dict[str, Any]) -> None:
