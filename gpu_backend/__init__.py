@@ -4,7 +4,8 @@ cli -> server -> tgi_api, openai_api    HTTP and the two wire formats
        validation, tokenizer            from a request to token ids that are safe to run
        engine, transcript               the step loop, and tokens back into text
        planner, blocks, sequence        what runs in each step: plain Python
-       runner, attention, sampler       tensors; `loading` builds and checks the runner
+       runner, layers, attention,
+       sampler                          tensors; `loading` builds and checks the runner
 """
 
 __all__: list[str] = []

@@ -78,6 +78,8 @@ def _bind(host: str, port: int) -> socket.socket:
 
 
 def _load(name: str, options: dict[str, Any]) -> Model:
+    # By default torch's idle workers spin for milliseconds, which starves a busy one when cores are shared.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     try:

@@ -1,7 +1,8 @@
 """The step loop: plan, run the model, hand out tokens.
 
-All state belongs to the event loop, so there are no locks. Only the model's step runs in a thread,
-while the loop writes the previous step's tokens to their callers.
+All state belongs to the event loop, so there are no locks. Only the model's step runs in a thread, so
+that the loop can take requests meanwhile. Tokens are written between steps: during one, the writes
+would take the GIL at every tensor operation, and a core from workers that wait for each other.
 """
 
 import asyncio
@@ -91,6 +92,7 @@ class Engine:
         while True:
             if chunks := self._planner.plan():
                 await self._step(chunks)
+                await asyncio.sleep(0)  # callers get their tokens now
             else:
                 self._arrived.clear()
                 await self._arrived.wait()

@@ -40,7 +40,7 @@ def load(name: str, *, device: str, dtype: str, kv_tokens: int | None, max_batch
     if kv_tokens < BLOCK_TOKENS:
         raise StartupError(f"the KV pool must hold at least {BLOCK_TOKENS} tokens, got {kv_tokens}")
     pool = BlockPool(kv_tokens // BLOCK_TOKENS)
-    runner = Runner(network, KVCache(pool.capacity_tokens, BLOCK_TOKENS))
+    runner = Runner(network, KVCache(pool.capacity_tokens, BLOCK_TOKENS, read_in_place=on_cpu))
     runner.run([Chunk(Sequence([0]), 0, 1, (0,))])  # allocates the pool now, not under the first caller
     step_tokens = max(512 if on_cpu else 2048, 2 * max_batch_size)
     return Model(
@@ -69,7 +69,7 @@ def check_paged_path(network: Any) -> int:
     network.set_attn_implementation("eager")
     prompts = (torch.tensor([s.token_ids], device=network.device) for s in (first, second))
     expected = torch.stack([network(input_ids=ids, use_cache=False).logits[0, -1] for ids in prompts]).float()
-    cache = KVCache(24, 8)
+    cache = KVCache(24, 8, read_in_place=network.device.type == "cpu")
     try:
         # Two steps and two sequences, so that state kept outside the pool, or shared in a row, shows.
         runner = Runner(network, cache)

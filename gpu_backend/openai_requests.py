@@ -43,7 +43,7 @@ class Body(Struct, kw_only=True):
     resume_token_ids: list[int] | None = None
 
     def _jobs(
-        self, model: Model, prompts: list[list[int]], limit: int | None, alternatives: int
+        self, model: Model, prompts: list[list[int]], limit: int | None, alternatives: int | None
     ) -> list[Job]:
         stop = (self.stop,) if isinstance(self.stop, str) else tuple(self.stop or ())
         stopping = Stopping(max_new_tokens=limit, ignore_eos=bool(self.ignore_eos), stop=stop)
@@ -53,7 +53,7 @@ class Body(Struct, kw_only=True):
             for choice in range(self.n or 1)
         ]
 
-    def _sampling(self, choice: int, alternatives: int) -> Sampling:
+    def _sampling(self, choice: int, alternatives: int | None) -> Sampling:
         return Sampling(
             temperature=1.0 if self.temperature is None else self.temperature,
             seed=random.getrandbits(64) if self.seed is None else (self.seed + choice) % 2**64,
@@ -62,7 +62,8 @@ class Body(Struct, kw_only=True):
             repetition_penalty=self.repetition_penalty or 1.0,
             frequency_penalty=self.frequency_penalty or 0.0,
             presence_penalty=self.presence_penalty or 0.0,
-            top_logprobs=alternatives,
+            logprobs=alternatives is not None,
+            top_logprobs=alternatives or 0,
         )
 
     def _check_choices(self, prompts: int) -> None:
@@ -82,7 +83,7 @@ class CompletionBody(Body, kw_only=True):
         if any(isinstance(prompt, int) for prompt in given):
             raise InvalidRequestError("`prompt` mixes token ids with whole prompts")
         prompts = [await model.tokenizer.encode(p) if isinstance(p, str) else p for p in given]
-        return self._jobs(model, prompts, self.max_tokens, self.logprobs or 0)
+        return self._jobs(model, prompts, self.max_tokens, self.logprobs)
 
 
 class _Part(Struct):
@@ -123,6 +124,5 @@ class ChatBody(Body, kw_only=True):
         if self.top_logprobs and not self.logprobs:
             raise InvalidRequestError("`top_logprobs` needs `logprobs` to be true")
         prompt = await model.tokenizer.encode(self.render(model.tokenizer), add_special_tokens=False)
-        return self._jobs(
-            model, [prompt], self.max_completion_tokens or self.max_tokens, self.top_logprobs or 0
-        )
+        alternatives = (self.top_logprobs or 0) if self.logprobs else None
+        return self._jobs(model, [prompt], self.max_completion_tokens or self.max_tokens, alternatives)

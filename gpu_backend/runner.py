@@ -8,6 +8,7 @@ from torch import Tensor
 from transformers import AttentionInterface
 
 from gpu_backend.attention import KVCache, PagedBatch, attend
+from gpu_backend.layers import swap_in_fast_layers
 from gpu_backend.sampler import choose, read_samples
 from gpu_backend.sequence import Chunk, Sample, Sequence
 
@@ -19,6 +20,7 @@ AttentionInterface.register("fairgate_paged", attend)
 class Runner:
     def __init__(self, model: Any, cache: KVCache) -> None:
         model.set_attn_implementation("fairgate_paged")
+        swap_in_fast_layers(model)
         self._model = model
         self._cache = cache
         self._device: torch.device = model.device

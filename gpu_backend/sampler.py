@@ -24,14 +24,18 @@ def choose(logits: Tensor, sequences: list[Sequence]) -> Tensor:
     scores = logits = logits.float()
     if any(s.sampling.penalised for s in sequences):
         scores = _on_rows(_penalise, logits.clone(), sequences, lambda s: s.sampling.penalised)
-    chosen = scores.max(-1).indices
+    # On a CPU, numpy's argmax is vectorised and torch's is not. Both take a NaN for the largest.
+    chosen = torch.from_numpy(scores.numpy().argmax(-1)) if scores.is_cpu else scores.argmax(-1)
+    broken = scores.gather(1, chosen[:, None]) * 0  # NaN if the model overflowed, else zero
     if rows := [row for row, s in enumerate(sequences) if not s.sampling.greedy]:
         chosen[rows] = _sample(scores[rows], [sequences[row] for row in rows])
     ids = chosen[:, None]
     if most := min(max(s.sampling.top_logprobs for s in sequences), logits.shape[1]):
         ids = torch.cat([ids, logits.topk(most).indices], dim=1)
+    if any(s.sampling.logprobs for s in sequences):
+        logits = logits.log_softmax(-1)
     # Ids travel as floats, exact up to 2**24, so that the step needs one copy to the host.
-    return torch.stack([ids.float(), logits.log_softmax(-1).gather(1, ids)], dim=2)
+    return torch.stack([ids.float(), logits.gather(1, ids) + broken], dim=2)
 
 
 def read_samples(choices: Tensor, sequences: list[Sequence]) -> list[Sample]:

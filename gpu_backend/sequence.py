@@ -17,6 +17,7 @@ class Sampling:
     repetition_penalty: float = 1.0
     frequency_penalty: float = 0.0
     presence_penalty: float = 0.0
+    logprobs: bool = True  # if not, a sample's `logprob` may be only its logit
     top_logprobs: int = 0
 
     @property

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 import transformers
@@ -30,6 +32,17 @@ def test_draws_follow_the_distribution_that_transformers_gives(options, referenc
     expected = reference(torch.tensor([[1, 2]]), LOGITS[None].clone())[0].softmax(-1)
     assert shares.tolist() == pytest.approx(expected.tolist(), abs=0.02)
     assert not shares[expected == 0].any()
+
+
+@pytest.mark.parametrize("logprobs", [False, True])
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+@pytest.mark.parametrize("overflow", [torch.nan, torch.inf])
+def test_an_overflow_shows_whether_or_not_logprobs_were_asked_for(overflow, temperature, logprobs):
+    logits = LOGITS.repeat(2, 1)
+    logits[0, 5] = overflow
+    sequences = [Sequence([1], Sampling(temperature=temperature, logprobs=logprobs)) for _ in logits]
+    samples = read_samples(choose(logits, sequences), sequences)
+    assert [math.isnan(sample.logprob) for sample in samples] == [True, False]
 
 
 def test_frequency_and_presence_penalties_count_only_the_output():
