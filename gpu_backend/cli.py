@@ -1,6 +1,7 @@
 """The `fairgate-backend` command."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -51,6 +52,7 @@ def main(name: str, host: str, port: int, exit_with_stdin: bool, **options: Any)
         # Bound now, so that a taken port fails at once; connections are refused until the model is ready.
         with _bind(host, port) as bound:
             model = model_thread.submit(_load, name, options).result()
+            gc.freeze()  # or each full collection would walk all of torch and transformers, mid-stream
             url = f"http://{f'[{host}]' if ':' in host else host}:{bound.getsockname()[1]}"
             ready = (
                 f"fairgate-backend: {name} ({model.device}, {model.dtype}, "
@@ -79,7 +81,7 @@ def _bind(host: str, port: int) -> socket.socket:
 
 def _load(name: str, options: dict[str, Any]) -> Model:
     # By default torch's idle workers spin for milliseconds, which starves a busy one when cores are shared.
-    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    os.environ.setdefault("GOMP_SPINCOUNT", "50000")
     os.environ.setdefault("HF_HUB_VERBOSITY", "error")
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     try:
