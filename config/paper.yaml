@@ -4,3 +4,6 @@ policy: vtc
 predictor: none
 cost: {input: 1, output: 2}
 self_tuning: false
+headroom: 0
+burst: 0
+stagger: false

@@ -17,6 +17,7 @@ class Job:
     request: Request
     limit: int
     made: int = 0
+    paused_at: float = -1
 
     @property
     def held(self) -> int:

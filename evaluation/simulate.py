@@ -83,7 +83,14 @@ class _Gateway(_NoGateway):
             self._dispatch(now)
 
     def _dispatch(self, now: float) -> None:
-        self.engine.waiting += [self._jobs[lease.account] for lease in self._scheduler.admit(now)]
+        while True:
+            for lease in self._scheduler.admit(now):
+                lease.can_pause = lambda: True
+                self.engine.waiting.append(self._jobs[lease.account])
+            if not (paused := self._scheduler.preempt(now)):
+                break
+            self.engine.remove(self._jobs[paused])
+            self._jobs[paused].paused_at = now
         self.wake_at = self._scheduler.wake_at
 
     def _predictor(self, name: str, rng: random.Random) -> Predictor:
@@ -115,6 +122,7 @@ def simulate(
     coming = deque(each for each in requests if each.input_tokens + each.output_tokens <= engine.kv_tokens)
     now = 0.0
     while coming or engine.busy or front.wake_at < math.inf:
+        began = now
         if engine.busy:
             seconds, jobs = engine.step()
             now += seconds
@@ -124,6 +132,7 @@ def simulate(
             request = coming.popleft()
             limit = max(request.output_tokens, request.max_tokens or 1, max_tokens or 1)
             front.arrive(Job(request, limit), request.arrival_s)
+        jobs = [job for job in jobs if job.paused_at <= began]  # A token made for a closed socket is lost.
         for job in jobs:
             job.made += 1
             if job.made == 1:

@@ -4,6 +4,7 @@ from policies.account import Account, Demand, Lease, Usage
 from policies.cost import Cost
 from policies.order import Drr, Fcfs, Lcf, Order, Vtc
 from policies.prediction import PREDICTORS, Predictor
+from policies.preemption import Preemption
 from policies.scheduler import Policy, Scheduler
 from policies.server import Capacity, Server
 from policies.tenant import Limits, OverLimit, Tenant
@@ -23,6 +24,7 @@ __all__ = [
     "OverLimit",
     "Policy",
     "Predictor",
+    "Preemption",
     "Scheduler",
     "Server",
     "Tenant",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -67,6 +67,7 @@ class Account:
     input_tokens: int = 0
     output_tokens: int = 0
     service: float = 0
+    pauses: int = 0
     settled: bool = False
 
     def price(self, input_tokens: float, output_tokens: float) -> float:
@@ -85,3 +86,9 @@ class Lease:
     """The history that its remaining output is forecast from."""
     sent_at: float
     first_token_at: float | None = None
+    resumed_from: int = 0
+    """The output that earlier leases made."""
+    can_pause: Callable[[], bool] | None = None
+    """Set by the scheduler's driver: whether the generation could be resumed exactly from where it is."""
+    quantile: float = 0.5
+    """Of its remaining length, for the forecast."""

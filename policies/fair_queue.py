@@ -6,24 +6,26 @@ Each tenant has, in units of service over its weight:
     counter  served + what it has prepaid for its running requests
 
 A tenant is *eligible* while it has a request waiting that none of its own limits holds back. On
-becoming so, its `served` is lifted to the clock, so rest earns no credit. The clock is made of
+becoming so, its `served` is lifted to A = burst / weight below the clock, so however long it rests, it gains
+at most that one allowance. The clock is made of
 `served` alone and never goes back, so a refund earns none either. It is the larger of:
 
 - the least `served` among the eligible or, with none, that of the last to be (the paper's rule);
-- its own last reading, plus the service given since over the active tenants' weights. Without this
-  a stream of new names would each enter at the least counter and hold the clock still for ever. It
-  never passes every eligible tenant, so a lift stays within their range, which is all that the
-  paper's proofs ask of it.
+- its own last reading, plus the service given to newcomers since, over the active tenants' weights.
+  Without this a stream of new names would each enter at the least counter and hold the clock still for
+  ever. It never lifts a tenant past every eligible one, which is all that the paper's proofs ask of it.
 
 The bound. Let D be the most service that a tenant has had admitted and unsettled, over its weight,
 and P the most it has had prepaid. A tenant is admitted only with the least counter, which is at most
-P above the least `served`; until its next admission it gains at most D. So among eligible tenants
+P above the least `served`; until its next admission it gains at most D; and a newcomer starts at most
+A lower. So among eligible tenants
 
-    max served - min served <= D + P
+    max served - min served <= D + P + A
 
 and two tenants that stay eligible get service, over weight, within twice that of each other.
 """
 
+import math
 from collections import OrderedDict, deque
 from dataclasses import dataclass, field
 
@@ -34,6 +36,7 @@ from policies.order import Order
 from policies.tenant import Tenant
 
 _OWN_WINDOW = 32
+_ROUNDING = 1e-3
 
 
 @dataclass(slots=True, eq=False)
@@ -47,6 +50,8 @@ class Lane:
     """In service, not yet over the weight, so that a new weight applies to it too."""
     since_turn: float = 0
     """What `served` has gained since the last admission."""
+    entered_at: float = 0
+    """The clock when it last became eligible. Its turns up to there are a newcomer's."""
     running: int = 0
     eligible_since: int = 0
     waiting: deque[Account] = field(default_factory=deque)
@@ -58,7 +63,8 @@ class Lane:
 
 
 class FairQueue:
-    def __init__(self, order: Order, *, max_idle_lanes: int) -> None:
+    def __init__(self, order: Order, *, max_idle_lanes: int, burst: float) -> None:
+        self.burst = burst
         self.order = order
         self.max_idle_lanes = max_idle_lanes
         self.lanes: dict[str, Lane] = {}
@@ -73,9 +79,10 @@ class FairQueue:
         self._entries = 0
         self._active_weight = 0.0
         self._paced_clock = 0.0
-        self._forgotten_level = 0.0
+        self._forgotten_level = -math.inf
         self._most_unsettled = 0.0
         self._most_prepaid = 0.0
+        self._most_allowance = 0.0
 
     def open(self, tenant: Tenant) -> Lane:
         """The tenant's lane, counted as active until `rest` finds it empty."""
@@ -112,7 +119,8 @@ class FairQueue:
     def enter(self, lane: Lane) -> None:
         """Make a lane with waiting requests eligible."""
         if lane not in self.eligible:
-            lane.served = max(lane.served, self.order.lift(self._read_clock()))
+            lane.served = max(lane.served, self.order.lift(self._level_for(lane)))
+            lane.entered_at = self.clock
             lane.eligible_since = self._entries = self._entries + 1
             self.eligible[lane] = None
             self.rerank(lane)
@@ -151,7 +159,8 @@ class FairQueue:
         gain = service / lane.weight
         lane.served += gain
         lane.since_turn += gain
-        self._paced_clock += service / self._active_weight
+        if lane.served - lane.since_turn <= lane.entered_at + _ROUNDING:
+            self._paced_clock += service / self._active_weight
         if lane.since_turn > self._most_unsettled:
             self._most_unsettled = lane.since_turn
 
@@ -163,17 +172,19 @@ class FairQueue:
 
     @property
     def gap_bound(self) -> float:
-        """D + P, from the largest values seen so far."""
-        return self._most_unsettled + self._most_prepaid
+        """D + P + A, from the largest values seen so far."""
+        return self._most_unsettled + self._most_prepaid + self._most_allowance
 
-    def _read_clock(self) -> float:
-        """Bring the clock up to date, and return the level for a lift."""
+    def _level_for(self, lane: Lane) -> float:
+        """Bring the clock up to date, and return the level that this lane is lifted to."""
+        allowance = self.burst / lane.weight
+        self._most_allowance = max(self._most_allowance, allowance)
         if lowest := self._by_served.first():
             # Any eligible tenant makes a safe ceiling. These two are the ones that could starve.
             likely = (next(iter(self.eligible)), self._last_turn)
-            ceiling = max(lane.served for lane in likely if lane and lane in self.eligible)
-            self.clock = max(self.clock, lowest.served, min(self._paced_clock, ceiling))
+            ceiling = max(each.served for each in likely if each and each in self.eligible)
+            self.clock = max(self.clock, lowest.served, min(self._paced_clock, ceiling + allowance))
         elif self._last_eligible:
             self.clock = max(self.clock, self._last_eligible.served)
         self._paced_clock = self.clock
-        return self.clock
+        return self.clock - allowance

@@ -13,13 +13,13 @@ class Memory(Protocol):
 
     def remove(self, lease: Lease) -> None: ...
 
-    def advance(self) -> None:
-        """The running requests have made a few more tokens each."""
+    def advance(self, steps: float) -> None:
+        """The running requests have made this many more tokens each, as far as was seen."""
 
     def least_needed(self, demand: Demand) -> float:
         """The tokens that the server must be able to give each sequence, or else refuse the request."""
 
-    def fits(self, lease: Lease, budget: float, now: float) -> bool: ...
+    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool) -> bool: ...
 
     def used(self, now: float) -> float: ...
 
@@ -47,13 +47,13 @@ class Reserved:
     def remove(self, lease: Lease) -> None:
         self._total -= self._reserved.pop(lease)
 
-    def advance(self) -> None:
+    def advance(self, steps: float) -> None:
         """A reservation does not change as it fills."""
 
     def least_needed(self, demand: Demand) -> float:
         return demand.prompt_tokens + (min(demand.limit, self._leg) if demand.limit < math.inf else 1)
 
-    def fits(self, lease: Lease, budget: float, now: float) -> bool:
+    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool) -> bool:
         return self._total + self.size(lease.account.demand) <= budget
 
     def used(self, now: float) -> float:
@@ -69,10 +69,14 @@ class Forecast:
         peak_k = held_1 + ... + held_k + k * left_k
 
     A newcomer fits if every peak during its own life stays within the budget.
+
+    Requests let in together also peak together, and leave much of the memory idle until then. So with
+    `stagger`, once half of the budget is spoken for, they are let in at the pace that would just keep it
+    full: over its life a request takes `left * (held + left / 2)` token-steps, and a step offers `budget`.
     """
 
-    QUANTILE = 0.4
-    """Of the remaining length. Higher leaves memory idle; lower makes the server preempt."""
+    _STAGGER_FROM = 0.5
+    _STAGGER_SLACK_STEPS = 4
     _CHANGES_PER_REBUILD = 1 / 64
     """Rebuilding is O(running), so a large server does it only after this part of it has changed."""
 
@@ -87,29 +91,45 @@ class Forecast:
         self._held: list[float] = [0]
         self._alive: list[float] = [0]
         self._peak = 0.0
+        self._steps = 0.0
+        self._next_step = 0.0
+        self._streams = 0
+        self._budget = math.inf
 
     def add(self, lease: Lease) -> None:
         self._leases[lease] = None
+        self._streams += lease.account.demand.streams
         self._changes += 1
         left, held, sequences = self._outlook(lease, lease.sent_at)
         self._added += held + sequences * left
+        interval = left * (held + sequences * left / 2) / self._budget
+        self._next_step = (
+            min(max(self._next_step, self._steps - self._STAGGER_SLACK_STEPS), self._steps) + interval
+        )
 
     def remove(self, lease: Lease) -> None:
         del self._leases[lease]
+        self._streams -= lease.account.demand.streams
         self._changes += 1
 
-    def advance(self) -> None:
+    def advance(self, steps: float) -> None:
         self._changes = math.inf
+        self._steps += steps
 
     def least_needed(self, demand: Demand) -> float:
         return demand.prompt_tokens + min(demand.limit, 1)
 
-    def fits(self, lease: Lease, budget: float, now: float) -> bool:
+    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool) -> bool:
         left, held, sequences = self._outlook(lease, now)
         if 2 * (self._peak + self._added + held + sequences * left) <= budget and self._changes < math.inf:
             return True  # Far from full: even a dated forecast settles it.
         if self._changes > len(self._leases) * self._CHANGES_PER_REBUILD:
             self._rebuild(self._leases, now)
+        self._budget = budget
+        early = self._streams and self._steps < self._next_step  # Only streams show the steps go by.
+        grows = sequences * left > held / 2  # One that hardly grows has no peak to spread.
+        if stagger and early and grows and self._peak + self._added > budget * self._STAGGER_FROM:
+            return False
         room = budget - self._added - held
         outlived = bisect_left(self._lefts, left)
         steps = [*self._lefts[:outlived], left]
@@ -127,7 +147,7 @@ class Forecast:
         prompt = min(demand.prompt_tokens, self._context)
         limit = min(demand.limit, self._context - prompt)
         made = min(lease.server.output_of(lease, now) / demand.sequences, limit)
-        left = lease.lengths.left(made, limit, self.QUANTILE)
+        left = lease.lengths.left(made, limit, lease.quantile)
         return left, demand.sequences * (prompt + made + self._waste), demand.sequences
 
     def _rebuild(self, leases: Collection[Lease], now: float) -> None:

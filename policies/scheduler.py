@@ -2,6 +2,7 @@
 
     account = scheduler.submit(tenant, demand, now)     a request arrived
     leases = scheduler.admit(now)                       who may go now, and where
+    account = scheduler.preempt(now)                    who must pause for that, if anyone
     scheduler.progress(lease, input, output, now)       tokens were seen
     scheduler.requeue(account, now)                     the stay failed, but the request goes on
     scheduler.settle(account, usage, now)               the request ended, in whatever way
@@ -18,15 +19,20 @@ from itertools import count
 from policies.account import Account, Demand, Lease, Usage
 from policies.cost import Cost, CostFunction
 from policies.fair_queue import FairQueue, Lane
+from policies.headroom import QuietTenants
 from policies.heap import RisingHeap
 from policies.lengths import Lengths
 from policies.order import Order, Vtc
 from policies.prediction import Predictor, predict_auto
+from policies.preemption import Preemption
 from policies.server import Server
 from policies.tenant import Tenant
 
 _EVERYONE_WINDOW = 256
 _OWN_FORECAST_AFTER = 8
+_QUANTILE, _BOLD_QUANTILE = 0.45, 0.25
+"""Of the remaining length. Higher leaves memory idle. Lower makes a queue in the server, which matters less
+when a generation can be paused to clear it."""
 _LOOK_AHEAD = 64
 """How many tenants that cannot go now are passed over in search of one that can."""
 
@@ -38,6 +44,12 @@ class Policy:
     cached_input: float = 1
     """What a cached input token counts for, as a part of a fresh one."""
     predictor: Predictor = predict_auto
+    burst: float = 0
+    """How far below the clock, in service, a returning tenant starts."""
+    headroom: float = 0
+    """The part of each server that is kept for quiet tenants."""
+    stagger: bool = False
+    preemption: Preemption | None = None
     max_idle_tenants: int = 10_000
 
 
@@ -45,22 +57,25 @@ class Scheduler:
     def __init__(self, policy: Policy, servers: Collection[Server] = ()) -> None:
         self.policy = policy
         self.servers = list(servers)
-        self.queue = FairQueue(policy.order, max_idle_lanes=policy.max_idle_tenants)
+        self.queue = FairQueue(policy.order, max_idle_lanes=policy.max_idle_tenants, burst=policy.burst)
+        self._quiet = QuietTenants()
         self._lengths = Lengths(_EVERYONE_WINDOW)
         self._numbers = count()
+        self._preempt_at = math.inf
         self._held_until: dict[Lane, float] = {}
         self._held = RisingHeap[Lane](lambda lane: (self._held_until[lane], 0))
 
     @property
     def wake_at(self) -> float:
-        """When a rate limit next lets a waiting tenant go."""
+        """When a rate limit next lets a waiting tenant go, or a wait grows long enough to preempt."""
         lane = self._held.first()
-        return self._held_until[lane] if lane else math.inf
+        return min(self._held_until[lane] if lane else math.inf, self._preempt_at)
 
     def reconfigure(self, policy: Policy, now: float) -> None:
         """Take up a new policy and the tenants' current weights and limits. Counters stay."""
         self.policy = policy
         self.queue.order, self.queue.max_idle_lanes = policy.order, policy.max_idle_tenants
+        self.queue.burst = policy.burst
         for lane in self.queue.lanes.values():
             self.queue.reweigh(lane)
             self._review(lane, now)
@@ -79,6 +94,7 @@ class Scheduler:
         account = Account(tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers)
         lane.waiting.append(account)
         tenant.queued += 1
+        self._quiet.arrived(lane, sum(len(server.leases) for server in self.servers), now)
         self._review(lane, now)
         return account
 
@@ -108,6 +124,22 @@ class Scheduler:
             self.queue.rerank(lane)
         return leases
 
+    def preempt(self, now: float) -> Account | None:
+        """After `admit`: pause one generation if that is due. Its driver must stop it, and `admit` again."""
+        self._preempt_at = math.inf
+        if not (preemption := self.policy.preemption) or not (lane := self.queue.first()):
+            return None
+        waiting = lane.waiting[0]
+        if now < (due_at := waiting.arrived_at + preemption.after_s):
+            self._preempt_at = due_at
+            return None
+        servers = [server for server in waiting.servers or self.servers if server.accepting]
+        if not (victim := preemption.victim(lane, (lease for server in servers for lease in server.leases))):
+            return None
+        victim.account.pauses += 1
+        self._return_to_queue(victim.account, now)
+        return victim.account
+
     def progress(self, lease: Lease, input_tokens: int, output_tokens: int, now: float) -> bool:
         """Charge a running request up to these totals. True if `admit` may now have more to give."""
         account = lease.account
@@ -121,11 +153,7 @@ class Scheduler:
     def requeue(self, account: Account, now: float) -> None:
         """End a stay that came to nothing, and put the request back at the front of its tenant's queue."""
         self._charge(account, 0, 0, 0)
-        self._release(account, now, None)
-        account.lane.waiting.appendleft(account)
-        account.tenant.queued += 1
-        self._review(account.lane, now)
-        self.queue.rerank(account.lane)
+        self._return_to_queue(account, now)
 
     def settle(self, account: Account, usage: Usage | None, now: float, *, complete: bool = False) -> None:
         """Close the account at its real usage; None is free of charge. A second call does nothing."""
@@ -154,6 +182,13 @@ class Scheduler:
             self._charge(account, usage.input_tokens, usage.output_tokens, self._price(account, usage))
             self.queue.rest(account.lane)
 
+    def _return_to_queue(self, account: Account, now: float) -> None:
+        self._release(account, now, None)
+        account.lane.waiting.appendleft(account)
+        account.tenant.queued += 1
+        self._review(account.lane, now)
+        self.queue.rerank(account.lane)
+
     def _review(self, lane: Lane, now: float) -> bool:
         """Make a lane eligible or not, as its queue and its tenant's limits now stand, and say which."""
         until = lane.tenant.held_until(now) if lane.waiting else None
@@ -164,6 +199,7 @@ class Scheduler:
             self._held.discard(lane)
         eligible = bool(lane.waiting) and until is None
         (self.queue.enter if eligible else self.queue.leave)(lane)
+        self._quiet.review(lane, eligible)
         return eligible
 
     def _price(self, account: Account, usage: Usage) -> float:
@@ -175,9 +211,14 @@ class Scheduler:
         lengths = own if len(own) >= _OWN_FORECAST_AFTER else self._lengths
         if len(servers) > 1:
             servers = sorted(servers, key=lambda server: -server.room(now))
+        spare = self.policy.headroom if self._quiet.expected(now) else 0
+        quantile = _BOLD_QUANTILE if self.policy.preemption else _QUANTILE
+        stagger = self.policy.stagger and not self._quiet.waiting
         for server in servers:
-            lease = Lease(account, server, lengths, now)
-            if server.fits(lease, now):
+            lease = Lease(
+                account, server, lengths, now, resumed_from=account.output_tokens, quantile=quantile
+            )
+            if server.fits(lease, now, spare=spare, stagger=stagger):
                 return lease
         return None
 

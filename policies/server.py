@@ -56,21 +56,24 @@ class Server:
         for lease in self.leases:
             self._count_in(lease)
 
-    def fits(self, lease: Lease, now: float) -> bool:
-        demand = lease.account.demand
+    def fits(self, lease: Lease, now: float, *, spare: float = 0, stagger: bool = False) -> bool:
+        """Whether the request can go now, and leave the `spare` part of the server free."""
+        demand, capacity = lease.account.demand, self.capacity
         strangers = self._strangers if now < self._strangers_until else 0
-        if not self.leases and strangers < self.capacity.slots:
+        if not self.leases and strangers < capacity.slots:
             return True
-        if self.sequences + strangers + demand.sequences > self.capacity.slots:
+        sequences = self.sequences + demand.sequences
+        if sequences + strangers + _part(capacity.slots, spare) > capacity.slots:
             return False
         if self._looks_too_long(lease):
             # The server will very likely refuse it at once, so saving memory for it would block others
             # for nothing. In case the estimate is wrong, only one such request is out at a time.
             return self._doubtful is None
-        if self.capacity.kv_tokens < math.inf and not self.memory.fits(lease, self.capacity.kv_tokens, now):
+        budget = capacity.kv_tokens * (1 - spare)
+        if budget < math.inf and not self.memory.fits(lease, budget, now, stagger=stagger):
             return False
         return not self.tuner or self.tuner.allows(
-            self._load_of(demand), self.sequences + demand.sequences, now
+            self._load_of(demand) + _part(self.tuner.limit, spare), sequences, now
         )
 
     def report(self, running: int, waiting: int, asked_at: float, now: float) -> None:
@@ -119,8 +122,8 @@ class Server:
         self._unforecast_tokens += tokens
         if self._unforecast_tokens < _STEPS_PER_FORECAST * self.sequences:
             return False
+        self.memory.advance(self._unforecast_tokens / self.sequences)
         self._unforecast_tokens = 0
-        self.memory.advance()
         return True
 
     def give_back(self, lease: Lease, now: float, completed_output: int | None) -> None:
@@ -134,11 +137,11 @@ class Server:
         if self._doubtful is lease:
             self._doubtful = None
         if not demand.streams:
-            self.memory.advance()  # Output that is never seen has moved on too.
-        if completed_output and completed_output > demand.sequences:
+            self.memory.advance(0)  # Output that is never seen has moved on too.
+        if completed_output and (made := completed_output - lease.resumed_from) > demand.sequences:
             began = lease.sent_at if lease.first_token_at is None else lease.first_token_at
             self._timed += 1
-            token_s = (now - began) * demand.sequences / completed_output
+            token_s = (now - began) * demand.sequences / made
             self.token_s += (token_s - self.token_s) * max(1 / self._timed, _PACE_SMOOTHING)
 
     def output_of(self, lease: Lease, now: float) -> int:
@@ -161,3 +164,8 @@ class Server:
     def _looks_too_long(self, lease: Lease) -> bool:
         longest = min(self.capacity.context, self.capacity.kv_tokens)
         return self.memory.least_needed(lease.account.demand) > longest
+
+
+def _part(limit: float, part: float) -> int:
+    """In whole slots, and none where one would be far more than that part."""
+    return math.floor(limit * part + 0.4) if limit < math.inf else 0

@@ -1,11 +1,11 @@
 """The scheduler's parts, as a config asks for them. The gateway and the simulator both start here."""
 
 from gateway.config.schema import Config
-from policies import PREDICTORS, Cost, Drr, Fcfs, Lcf, Limits, Order, Policy, Tenant, Vtc
+from policies import PREDICTORS, Cost, Drr, Fcfs, Lcf, Limits, Order, Policy, Preemption, Tenant, Vtc
 
 
 def policy_of(config: Config) -> Policy:
-    cost = config.cost
+    cost, pausing = config.cost, config.preemption
     orders: dict[str, Order] = {
         "vtc": Vtc(),
         "lcf": Lcf(),
@@ -24,6 +24,12 @@ def policy_of(config: Config) -> Policy:
         ),
         cached_input=cost.cached_input / cost.input if cost.cached_input is not None and cost.input else 1,
         predictor=PREDICTORS[config.predictor],
+        burst=config.burst,
+        headroom=config.headroom,
+        stagger=config.stagger,
+        preemption=Preemption(after_s=pausing.after, most_pauses=pausing.max_pauses)
+        if pausing.enabled
+        else None,
         max_idle_tenants=config.limits.tenants,
     )
 

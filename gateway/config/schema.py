@@ -89,6 +89,13 @@ class CostConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class PreemptionConfig:
+    enabled: Flag = key(False, "Pause a generation for a tenant under its share, where resuming is exact.")
+    after: Seconds = key(0.1, "How long that tenant waits first.")
+    max_pauses: Count = key(3, "How often one request may be paused.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class ShareConfig:
     weight: Weight | None = key(None, "Its share of the service, relative to others who want some. Unset: 1.")
     max_concurrency: Count | None = key(None, "Requests running at once. The rest wait.")
@@ -149,6 +156,14 @@ class Config:
     predictor: Annotated[str, Choice(tuple(PREDICTORS))] = key(
         "auto", "How output is predicted for prepayment."
     )
+    headroom: Annotated[float, Number(most=0.5, units=(("%", 0.01),))] = key(
+        0.05, "The part of each server kept free for quiet tenants."
+    )
+    burst: Price = key(2500, "The service that a tenant back from idle gets before it waits its turn.")
+    stagger: Flag = key(
+        True, "Spread admissions out when memory is tight, so that they do not peak together."
+    )
+    preemption: PreemptionConfig = key(PreemptionConfig, "Pausing generations for quiet tenants.")
     self_tuning: Flag = key(True, "Learn the capacity that servers hide, under any ceilings given.")
     cost: CostConfig = key(CostConfig, "What service is counted in.")
     tenants: dict[str, TenantConfig] = key(dict, "Tenants by name.")

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 from benchmarks.paper import PAPER, as_in_the_paper
+from benchmarks.quiet import PAUSING, PLAIN, Case
 from evaluation.engines import ENGINES
 from evaluation.runs import Request
 from evaluation.score import Run
@@ -119,3 +120,15 @@ def test_the_score_fits_its_windows_to_a_shorter_run():
 
     assert run(1).differences().mean() > 0
     assert run(0.125).differences() == approx(8 * run(1).differences())
+
+
+@pytest.mark.parametrize(
+    ("case", "config", "least_speed"),
+    [(Case("flood", 1, 1024, 0.1, ()), Config(), 0.92), (Case("flood-long", 1, 2048, 0.2, ()), PAUSING, 0.9)],
+    ids=["flood", "long flood"],
+)
+def test_a_quiet_tenant_does_not_notice_a_flood(case, config, least_speed):
+    wait, worst, speed, _ = case.measure(config, seed=5)
+    assert wait <= case.wanted_wait_s
+    assert worst < case.measure(PLAIN, seed=5)[1] / 2
+    assert speed >= least_speed * case.measure(None, seed=5)[2]

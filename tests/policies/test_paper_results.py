@@ -84,15 +84,19 @@ QUADRATIC = Cost(input=2.1, output=1, input_output=0.04, output_squared=0.032, r
 
 @pytest.mark.parametrize("predictor", PREDICTORS)
 @pytest.mark.parametrize(
-    ("capacity", "cost"),
-    [(Capacity(kv_tokens=M), Cost()), (Capacity(slots=5), QUADRATIC)],
-    ids=["forecast", "slots-quadratic"],
+    ("capacity", "cost", "extras"),
+    [
+        (Capacity(kv_tokens=M), Cost(), {}),
+        (Capacity(slots=5), QUADRATIC, {}),
+        (Capacity(kv_tokens=M), Cost(), {"burst": 300, "headroom": 0.1, "stagger": True}),
+    ],
+    ids=["forecast", "slots-quadratic", "burst-headroom"],
 )
-def test_the_general_bound_holds_with_weights_and_prediction(predictor, capacity, cost):
+def test_the_general_bound_holds_with_weights_and_prediction(predictor, capacity, cost, extras):
     def worst(order, seed):
-        policy = Policy(order=order, cost=cost, predictor=PREDICTORS[predictor])
+        policy = Policy(order=order, cost=cost, predictor=PREDICTORS[predictor], **extras)
         result = run(random_jobs(seed, limit=64), policy, capacity, weights={"a": 3, "b": 0.5, "c": 2})
-        bound = 2 * result.most_unsettled  # D + P, and P is at most D
+        bound = 2 * result.most_unsettled + policy.burst / 0.5  # D + P + A, and P is at most D
         gaps = [(max(s.served.values()) - min(s.served.values()), s.bound) for s in result.steps if s.served]
         assert all(live_bound <= bound + 1e-6 for _, live_bound in gaps) or isinstance(order, Fcfs)
         return max(*(gap / live for gap, live in gaps), lead_between_backlogged(result) / (2 * bound))

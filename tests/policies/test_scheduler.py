@@ -4,7 +4,7 @@ import random
 import pytest
 from pytest import approx
 
-from policies import PREDICTORS, Capacity, Cost, Demand, Policy, Scheduler, Server, Tenant, Usage
+from policies import PREDICTORS, Capacity, Cost, Demand, Policy, Preemption, Scheduler, Server, Tenant, Usage
 from tests.support.books import audit
 
 
@@ -88,8 +88,9 @@ def test_idle_tenants_take_bounded_memory():
     assert list(scheduler.queue.lanes) == [f"t{number}" for number in range(90, 100)]
 
 
-def test_a_stream_of_new_names_cannot_starve_a_backlogged_tenant():
-    scheduler, steady = make(), Tenant("steady")
+@pytest.mark.parametrize("burst", [0, 300])
+def test_a_stream_of_new_names_cannot_starve_a_backlogged_tenant(burst):
+    scheduler, steady = make(burst=burst), Tenant("steady")
     for _ in range(1000):
         ask(scheduler, steady)
     names = (Tenant(f"new{number}") for number in range(10_000))
@@ -152,7 +153,16 @@ def test_the_forecast_counts_on_short_requests_leaving_before_long_ones_peak():
 def test_nothing_is_left_after_any_mix_of_endings(seed, memory):
     rng = random.Random(seed)
     servers = [Server(Capacity(slots=slots, kv_tokens=600, memory=memory)) for slots in (3, 6)]
-    scheduler = Scheduler(Policy(max_idle_tenants=2), servers)
+    scheduler = Scheduler(
+        Policy(
+            max_idle_tenants=2,
+            burst=50,
+            headroom=0.2,
+            stagger=True,
+            preemption=Preemption(after_s=2, most_pauses=2),
+        ),
+        servers,
+    )
     tenants = [Tenant(name, rng.choice([0.5, 1, 3])) for name in "abcde"]
     accounts, owed, clock = [], dict.fromkeys(tenants, 0), 0
 
@@ -182,7 +192,9 @@ def test_nothing_is_left_after_any_mix_of_endings(seed, memory):
             scheduler.requeue(account, now)
         elif account.lease:
             scheduler.progress(account.lease, rng.randint(1, 90), account.output_tokens + 3, now)
-        scheduler.admit(now)
+        for lease in scheduler.admit(now):
+            lease.can_pause = lambda: True
+        scheduler.preempt(now)
         audit(scheduler, now)
         assert scheduler.queue.clock >= clock
         clock = scheduler.queue.clock

@@ -82,3 +82,13 @@ def test_gauges_frozen_at_idle_let_no_more_out():
         server.report(0, 0, now, now)
         scheduler.admit(now)
     assert tenant.running == 4
+
+
+@pytest.mark.parametrize("name", ["16 slots", "steps slow with the batch", "hidden budget"])
+def test_headroom_inside_a_learned_limit_brings_the_wait_near_that_of_an_idle_server(name):
+    scene, capacity = SCENES[name]
+    alone, _ = World(replace(scene, callers=0), None).run(0, 30)
+    _, direct_speed = World(scene, None).run(20, 60)
+    wait, speed = World(scene, capacity, policy=Policy(headroom=0.05, burst=2500)).run(20, 60)
+    assert wait < 3 * alone
+    assert speed >= 0.9 * direct_speed
