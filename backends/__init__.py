@@ -6,6 +6,7 @@ from backends.body import Body
 from backends.meter import Head, Meter
 from backends.problem import ErrorShape, Problem
 from backends.servers import ADAPTERS, detect
+from backends.splice import Splice
 
 __all__ = [
     "ADAPTERS",
@@ -21,5 +22,6 @@ __all__ = [
     "Problem",
     "Profile",
     "Size",
+    "Splice",
     "detect",
 ]

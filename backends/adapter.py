@@ -12,6 +12,7 @@ from backends.apis.openai import Chat, Completions
 from backends.apis.prefill import Embeddings, Rerank
 from backends.apis.responses import Responses
 from backends.body import Body, dig, loads
+from backends.splice import Splice
 
 Fetch = Callable[[str, bytes | None], Awaitable[tuple[int, bytes]]]
 """GET a path, or POST a JSON body to it. Gives the status and the body, or raises Problem."""
@@ -122,6 +123,10 @@ class Adapter:
         return Profile(models=await probe.model_names())
 
     async def load(self, probe: Probe) -> Load | None:
+        return None
+
+    def splice(self, api: Api, request: Body) -> Splice | None:
+        """A way to pause and resume this streamed request of one sequence, if that can be done exactly."""
         return None
 
     async def count_input(self, probe: Probe, api: Api, body: Body) -> int | None:

@@ -39,7 +39,7 @@ class Body:
         """Whether the field is there and not null."""
         return self.raw(path) is not None
 
-    def keys(self) -> list[str]:
+    def names(self) -> list[str]:
         return list(self._fields)
 
     def raw(self, path: str) -> Raw | None:

@@ -24,7 +24,7 @@ from gateway.usage_log import UsageLog
 
 log = logging.getLogger("fairgate")
 
-_NEED_A_RESTART = ("listen", "admin.listen", "tls", "bundled")
+_NEED_A_RESTART = ("listen", "admin.listen", "tls", "bundled", "timeouts.request")
 _LAST_WRITES_S = 1
 
 

@@ -57,11 +57,11 @@ class Backend:
     def timeouts(self) -> TimeoutsConfig:
         return self.settings.timeouts
 
-    def may_serve(self, route: str, family: ErrorShape) -> bool:
+    def may_serve(self, route: str, family: ErrorShape, kind: str | None) -> bool:
         """Whether a request should wait for this server: it takes the route, or has yet to say."""
         if self.retiring or not self.checked.is_set():
             return not self.retiring
-        api = self.adapter.queued.get(route) if self.adapter else None
+        api = self.adapter.queued.get(route) if self.adapter and kind in (None, self.adapter.kind) else None
         return self.healthy and api is not None and api.errors is family
 
     def reconfigure(self, config: BackendConfig, settings: Config) -> None:

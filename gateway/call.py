@@ -49,5 +49,6 @@ class Receipt:
     bill: Bill = field(default_factory=lambda: Bill("cancelled"))
     status: int | None = None
     reason: str | None = None
+    pauses: int = 0
     service: float = 0
     predicted_output: float = 0

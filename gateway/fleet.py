@@ -7,7 +7,7 @@ from backends import Problem
 from gateway import routing
 from gateway.backend import Backend
 from gateway.config import Config, policy_of
-from gateway.pool import Pool, Ticket, no_backend
+from gateway.pool import Need, Pool, Ticket, no_backend
 from policies import Demand, Tenant
 
 log = logging.getLogger("fairgate")
@@ -64,7 +64,7 @@ class Fleet:
         """Raises Problem if things have changed for the worse while the request was being read."""
         if (api := self.resolve(route).api) is None:
             raise no_backend()
-        return self.pool.submit(tenant, demand, (route, api.errors))
+        return self.pool.submit(tenant, demand, Need(route, api.errors))
 
     async def drain(self) -> None:
         """Take no more work, turn away all who wait, and return once the rest have ended."""

@@ -48,6 +48,7 @@ class Metrics(Collector):
         self._tokens = counter("tokens", "Tokens served; cached are a part of input.", "tenant", "kind")
         self._service = counter("service", "Service given, by the configured cost.", "tenant")
         self._estimated = counter("estimated_requests", "Requests charged by an estimate.", "tenant")
+        self._pauses = counter("pauses", "Generations paused for another tenant.", "tenant")
         self._queued = histogram("queue_wait_seconds", "From arrival to admission.", _SECONDS, "tenant")
         self._first_token = histogram(
             "first_token_seconds", "From arrival to a first token.", _SECONDS, "tenant"
@@ -64,6 +65,8 @@ class Metrics(Collector):
             self._queued.labels(tenant).observe(receipt.admitted_at - receipt.arrived_at)
         if receipt.first_token_at is not None:
             self._first_token.labels(tenant).observe(receipt.first_token_at - receipt.arrived_at)
+        if receipt.pauses:
+            self._pauses.labels(tenant).inc(receipt.pauses)
         if not (usage := bill.usage):
             return
         self._service.labels(tenant).inc(receipt.service)

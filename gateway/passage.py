@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from aiohttp import web
 
-from backends import Problem
+from backends import Body, Problem
 from gateway.billing import CALLER_LEFT, bill_for
 from gateway.call import Bill, Call, Receipt
 from gateway.downstream import Downstream
@@ -46,7 +46,7 @@ class Passage:
             while True:
                 lease = await ticket.turn(proxy.config.timeouts.queue)
                 proxy.room.leave(seat)
-                relay = self._send(lease)
+                relay = self._begin(lease)
                 try:
                     return await relay.deliver(call.api.errors)
                 except Problem:
@@ -57,29 +57,51 @@ class Passage:
                 relay.stop(CALLER_LEFT)
             ticket.close(None)
 
-    def _send(self, lease: Lease) -> Relay:
-        call, request, receipt = self._call, self._request, self._receipt
-        backend, timeouts = self._ticket.pool.backends[lease.server], self._proxy.config.timeouts
+    def pause(self) -> None:
+        self._relay.pause()
+
+    def resume(self, lease: Lease) -> None:
+        self._relay.backend = self._ticket.pool.backends[lease.server]
+        self._send(lease)
+
+    def stop(self, problem: Problem) -> None:
+        self._relay.stop(problem)
+
+    def _begin(self, lease: Lease) -> Relay:
+        call, receipt, account = self._call, self._receipt, lease.account
+        backend = self._ticket.pool.backends[lease.server]
         self._attempts += 1
-        self._lease = lease
-        receipt.backend, receipt.admitted_at = backend.config.url, lease.sent_at
-        self._downstream.own_headers["x-fairgate-queue-ms"] = (
-            f"{(lease.sent_at - receipt.arrived_at) * 1e3:.0f}"
-        )
+        receipt.admitted_at = lease.sent_at
+        waited_ms = (lease.sent_at - receipt.arrived_at) * 1000
+        self._downstream.own_headers["x-fairgate-queue-ms"] = f"{waited_ms:.0f}"
 
         assert backend.adapter is not None
         api = backend.adapter.queued.get(receipt.route, call.api).resolve(call.body)
-        outbound = api.prepare(api.normalize(call.body, lease.account.tenant.limits.output_tokens))
-        path, mark, query = request.raw_path.partition("?")
-        answer_s = timeouts.first_token if call.demand.streams else timeouts.whole_reply
-        relay = Relay(
-            backend, self._downstream, self._on_tokens, self._on_end, expects_tokens=call.demand.streams
+        self._outbound = api.prepare(api.normalize(call.body, account.tenant.limits.output_tokens))
+        streams, splice = call.demand.streams, None
+        if self._proxy.config.preemption.enabled and streams and call.demand.sequences == 1:
+            splice = backend.adapter.splice(api, Body.parse(self._outbound.body))
+        if splice:
+            self._ticket.allow_pauses(self, backend.adapter.kind)
+        self._relay = Relay(
+            backend, self._downstream, self._on_tokens, self._on_end, expects_tokens=streams, splice=splice
         )
-        sent = self._proxy.headers_for(request, backend)
-        relay.send(request.method, (outbound.path or path) + mark + query, sent, outbound, answer_s)
-        return relay
+        self._send(lease)
+        return self._relay
+
+    def _send(self, lease: Lease) -> None:
+        request, relay, timeouts = self._request, self._relay, self._proxy.config.timeouts
+        self._lease, lease.can_pause = lease, relay.can_pause
+        self._receipt.backend = relay.backend.config.url
+        path, mark, query = request.raw_path.partition("?")
+        answer_s = timeouts.first_token if self._call.demand.streams else timeouts.whole_reply
+        sent = self._proxy.headers_for(request, relay.backend)
+        relay.send(
+            request.method, (self._outbound.path or path) + mark + query, sent, self._outbound, answer_s
+        )
 
     def _on_tokens(self, input_tokens: int, output_tokens: int, now: float) -> None:
+        self._receipt.first_token_at = self._receipt.first_token_at or now
         self._ticket.progress(input_tokens or self._call.estimate.tokens, output_tokens, now)
 
     def _on_end(self, relay: Relay) -> None:
@@ -87,16 +109,12 @@ class Passage:
         if problem:
             relay.backend.report(problem)
         unanswered = problem if not self._downstream.touched else None
-        if (
-            unanswered
-            and unanswered.reason in _WORTH_A_RETRY
-            and self._attempts < _ATTEMPTS
-            and ticket.has_a_server
-        ):
+        fresh = self._attempts < _ATTEMPTS and not ticket.account.pauses
+        if unanswered and unanswered.reason in _WORTH_A_RETRY and fresh and ticket.has_a_server:
             ticket.retry()
             return
         bill = bill_for(relay, self._lease, self._call)
-        receipt.ended_at, receipt.first_token_at = time.monotonic(), self._lease.first_token_at
+        receipt.ended_at, receipt.pauses = time.monotonic(), ticket.account.pauses
         receipt.reason = problem.reason if problem and bill.outcome != "complete" else None
         receipt.status = unanswered.status if unanswered else relay.meter.head.status if relay.meter else None
         ticket.close(bill.usage, complete=bill.outcome == "complete")
@@ -108,9 +126,6 @@ class Passage:
             self._ticket.pool.scheduler.amend(account, bill.usage)
             if bill.input_is_exact:
                 self._proxy.intake.estimator.learn(self._call.estimate, bill.usage.input_tokens)
-        receipt.bill, receipt.service, receipt.predicted_output = (
-            bill,
-            account.service,
-            account.predicted_output,
-        )
+        receipt.bill, receipt.service = bill, account.service
+        receipt.predicted_output = account.predicted_output
         self._proxy.record(receipt)

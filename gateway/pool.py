@@ -3,13 +3,28 @@
 import asyncio
 import math
 import time
+from typing import NamedTuple, Protocol
 
 from backends import ErrorShape, Problem
 from gateway.backend import Backend
 from policies import Account, Demand, Lease, OverLimit, Policy, Scheduler, Server, Tenant, Usage
 
-Need = tuple[str, ErrorShape]
-"""A route, and the family of formats that the request is in."""
+
+class Need(NamedTuple):
+    """What a server must offer to take a request."""
+
+    route: str
+    family: ErrorShape
+    """Tells apart the formats that share a path."""
+    kind: str | None = None
+
+
+class Pausable(Protocol):
+    def pause(self) -> None: ...
+
+    def resume(self, lease: Lease) -> None: ...
+
+    def stop(self, problem: Problem) -> None: ...
 
 
 def no_backend() -> Problem:
@@ -38,9 +53,10 @@ class Pool:
         self.scheduler.reconfigure(policy, time.monotonic())
 
     def submit(self, tenant: Tenant, demand: Demand, need: Need) -> "Ticket":
-        servers = self._able.get(need) or self._find_able(need)
         try:
-            ticket = Ticket(self, self.scheduler.submit(tenant, demand, time.monotonic(), servers))
+            ticket = Ticket(
+                self, self.scheduler.submit(tenant, demand, time.monotonic(), self.able(need)), need
+            )
         except OverLimit as over:
             message = f"this tenant is over its limit on {over.limit.replace('_', ' ')}"
             raise Problem(429, over.limit, message, retry_after_s=over.retry_after_s) from None
@@ -49,8 +65,13 @@ class Pool:
         return ticket
 
     def dispatch(self) -> None:
-        for lease in self.scheduler.admit(time.monotonic()):
-            self.tickets[lease.account].wake()
+        now = time.monotonic()
+        while True:
+            for lease in self.scheduler.admit(now):
+                self.tickets[lease.account].wake()
+            if not (paused := self.scheduler.preempt(now)):
+                break
+            self.tickets[paused].pause()
         if (wake_at := self.scheduler.wake_at) < self._alarm_at:
             self._alarm_at = wake_at
             asyncio.get_running_loop().call_later(wake_at - time.monotonic() + 0.002, self._ring)
@@ -67,6 +88,9 @@ class Pool:
         for ticket in list(self.tickets.values()):
             ticket.turn_away(problem)
 
+    def able(self, need: Need) -> set[Server]:
+        return self._able.get(need) or self._find_able(need)
+
     def _find_able(self, need: Need) -> set[Server]:
         able = self._able.setdefault(need, set())
         able.clear()
@@ -81,16 +105,17 @@ class Pool:
 class Ticket:
     """A request's place in a pool, from its arrival until `close`."""
 
-    __slots__ = ("_refusal", "_waiter", "account", "pool")
+    __slots__ = ("_need", "_pausable", "_refusal", "_waiter", "account", "pool")
 
-    def __init__(self, pool: Pool, account: Account) -> None:
-        self.pool, self.account = pool, account
+    def __init__(self, pool: Pool, account: Account, need: Need) -> None:
+        self.pool, self.account, self._need = pool, account, need
+        self._pausable: Pausable | None = None
         self._waiter: asyncio.Future[None] | None = None
         self._refusal: Problem | None = None
 
     @property
     def has_a_server(self) -> bool:
-        return bool(self.account.servers)
+        return bool(self.account.servers if self.account.pauses else self.pool.able(self._need))
 
     async def turn(self, patience_s: float) -> Lease:
         """Wait to be admitted. Raises Problem if turned away first."""
@@ -110,13 +135,28 @@ class Ticket:
         assert self.account.lease is not None
         return self.account.lease
 
+    def allow_pauses(self, pausable: Pausable, kind: str) -> None:
+        """From now on it runs only on this kind of server, where it can be resumed."""
+        self._pausable = pausable
+        self.account.servers = self.pool.able(self._need._replace(kind=kind))
+
+    def pause(self) -> None:
+        assert self._pausable is not None
+        self._pausable.pause()
+
     def wake(self) -> None:
-        if self._waiter and not self._waiter.done():
+        if self._pausable and self.account.pauses and self.account.lease:
+            self._pausable.resume(self.account.lease)
+        elif self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 
     def turn_away(self, problem: Problem) -> None:
         """End a request if it is still waiting. It leaves the queue at once, so it cannot be admitted too."""
-        if not self.account.lease and not self.account.settled:
+        if self.account.lease or self.account.settled:
+            return
+        if self._pausable and self.account.pauses:
+            self._pausable.stop(problem)
+        else:
             self._refusal = problem
             self._settle(None, complete=False)
             self.wake()
@@ -129,6 +169,7 @@ class Ticket:
 
     def retry(self) -> None:
         """Give up this stay, free of charge, and go back to the front of the tenant's queue."""
+        self.account.servers = self.pool.able(self._need)
         self.pool.scheduler.requeue(self.account, time.monotonic())
         self.pool.dispatch()
 

@@ -6,10 +6,12 @@ from collections.abc import Callable
 
 from aiohttp import web
 
-from backends import ErrorShape, Head, Meter, Outbound, Problem
+from backends import ErrorShape, Head, Meter, Outbound, Problem, Splice
 from gateway import headers
 from gateway.backend import Backend
 from gateway.downstream import Downstream
+
+_KEEP_ALIVE_S = 5
 
 
 class Relay:
@@ -23,6 +25,7 @@ class Relay:
         on_end: Callable[["Relay"], None] = lambda _: None,
         *,
         expects_tokens: bool = False,
+        splice: Splice | None = None,
     ) -> None:
         self.backend = backend
         self.meter: Meter | None = None
@@ -31,9 +34,11 @@ class Relay:
         self.ended = False
         self._downstream, self._on_tokens, self._on_end = downstream, on_tokens, on_end
         self._expects_tokens = expects_tokens
+        self._splice = splice
         self._counted = 0
-        self._paused = False
+        self._backed_up = False
         self._wake = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
 
     @property
     def unanswered(self) -> bool:
@@ -44,24 +49,41 @@ class Relay:
         self, method: str, target: str, sent: headers.Headers, request: Outbound, answer_s: float
     ) -> None:
         """`answer_s` is the time allowed until a first token, or for a whole reply until its head."""
+        if self._timer:
+            self._timer.cancel()
         self._request = request
         self._deadline = time.monotonic() + answer_s
         self._idle_s = self.backend.timeouts.idle
         self._timer = asyncio.get_running_loop().call_later(min(answer_s, self._idle_s), self._check_time)
         self.backend.relays.add(self)
         self._line = method, target, sent
-        self._open(request.body)
+        self._open(self._splice.next_request() if self._splice else request.body)
+
+    def can_pause(self) -> bool:
+        healthy = not (self.ended or self._backed_up or (self.meter and self.meter.failed))
+        return healthy and self._splice is not None and self._splice.can_resume
+
+    def pause(self) -> None:
+        """Stop the generation, and keep the caller's stream open until `send` carries it on."""
+        self._hang_up()
+        self._keep_alive()
 
     def _open(self, body: bytes) -> None:
         self.exchange = self.backend.upstream.send(*self._line, body, self, self.backend.timeouts.connect)
 
     def on_head(self, head: Head) -> None:
+        if self._splice and self._splice.resumed_from:
+            if head.status != 200:
+                raise Problem(502, "resume_failed", f"the server answered {head.status} when asked to go on")
+            return
         self.meter = self._request.meter(head)
+        if not self.meter.reads_events:
+            self._splice = None
 
     def on_body(self, data: bytes) -> None:
         meter = self.meter
         assert meter is not None
-        if forward := meter.feed(data):
+        if forward := meter.feed(self._splice.feed(data) if self._splice else data):
             self._forward(forward)
         now, tally = time.monotonic(), meter.tally
         if tally.output > self._counted:
@@ -89,11 +111,9 @@ class Relay:
         if self.ended:
             return
         self.ended, self.problem = True, problem
-        self.backend.relays.discard(self)
-        self._timer.cancel()
         self._wake.set()
         try:
-            self.exchange.abort()
+            self._hang_up()
         finally:
             self._on_end(self)
 
@@ -120,14 +140,14 @@ class Relay:
     async def _follow(self) -> None:
         while not self.ended:
             self._wake.clear()
-            if not self._paused:
+            if not self._backed_up:
                 await self._wake.wait()
                 continue
             try:
                 await self._downstream.catch_up()
             except TimeoutError:
                 self.stop(Problem(408, "stalled_reader", "the caller stopped reading"))
-            self._paused = False
+            self._backed_up = False
             self._deadline = time.monotonic() + self._idle_s
             self.exchange.resume()
 
@@ -136,16 +156,28 @@ class Relay:
         if not downstream.touched:
             self._wake.set()
         if not downstream.write(data):
-            self._paused = True
+            self._backed_up = True
             self.exchange.pause()
             self._wake.set()
 
+    def _hang_up(self) -> None:
+        self.backend.relays.discard(self)
+        if self._timer:
+            self._timer.cancel()
+        self.exchange.abort()
+
+    def _keep_alive(self) -> None:
+        if self.meter and self.meter.streams and self._downstream.touched:
+            self._downstream.write(b":\n\n")
+        self._timer = asyncio.get_running_loop().call_later(_KEEP_ALIVE_S, self._keep_alive)
+
     def _check_time(self) -> None:
         """One timer that looks at a moving deadline is far cheaper than a new timer for each token."""
-        left = self._idle_s if self._paused else self._deadline - time.monotonic()
+        left = self._idle_s if self._backed_up else self._deadline - time.monotonic()
         if left > 0:
             self._timer = asyncio.get_running_loop().call_later(min(left, self._idle_s), self._check_time)
         elif self._counted:
             self.on_end(Problem(504, "idle_timeout", f"the server was silent for {self._idle_s:g} s"))
         else:
-            self.on_end(Problem(504, "first_token_timeout", "the server did not answer in time"))
+            reason = "first_token_timeout" if self._expects_tokens else "reply_timeout"
+            self.on_end(Problem(504, reason, "the server did not answer in time"))

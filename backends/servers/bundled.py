@@ -1,9 +1,38 @@
 """Fairgate's own server. It speaks TGI's API, and the OpenAI routes in full."""
 
+import re
+from typing import Any
+
 from backends.adapter import Probe, routes
+from backends.api import Api
 from backends.apis.openai import Chat, Completions, TokenChunkMeter
-from backends.body import dig
+from backends.body import Body, dig
 from backends.servers.tgi import Tgi
+from backends.splice import Splice, token_ids
+
+_TOKEN_IDS = re.compile(rb',"token_ids":\[[^\]]*\]')
+
+
+class _NativeSplice(Splice):
+    """Given the ids, the server itself restores the seed, the penalties and any text held back."""
+
+    def continuation(self) -> Body:
+        return self.request.edit({"resume_token_ids": self.ids}) if self.ids else self.request
+
+    def take(self, event: dict[str, Any], frame: bytes) -> bytes:
+        self.ids.append(dig(event, "token", "id"))
+        self.can_resume = event.get("generated_text") is None
+        return frame
+
+
+class _ChunkSplice(_NativeSplice):
+    def continuation(self) -> Body:
+        return super().continuation().edit({"return_token_ids": True})
+
+    def take(self, event: dict[str, Any], frame: bytes) -> bytes:
+        self.ids += (new := token_ids(event))
+        self.can_resume = bool(new) and not dig(event, "choices", 0, "finish_reason")
+        return _TOKEN_IDS.sub(b"", frame)
 
 
 class Bundled(Tgi):
@@ -17,6 +46,11 @@ class Bundled(Tgi):
 
     async def recognises(self, probe: Probe) -> bool:
         return bool(dig(await probe.json("/info"), "router") == "fairgate-backend")
+
+    def splice(self, api: Api, request: Body) -> Splice | None:
+        if "resume_token_ids" in request or "return_token_ids" in request:
+            return None
+        return _ChunkSplice(request) if isinstance(api, Completions) else _NativeSplice(request)
 
 
 ADAPTER = Bundled()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 import msgspec
 
@@ -14,8 +15,32 @@ from backends.apis.responses import Responses
 from backends.body import Body, count_at, dig, loads
 from backends.framing import event_data
 from backends.meter import Head
+from backends.splice import Splice, token_ids
 
 _CHAT_TOKENIZE_FIELDS = ("messages", "tools", "chat_template_kwargs", "add_generation_prompt")
+_TOKEN_IDS = re.compile(rb'("(?:prompt_)?token_ids":)\[[^\]]*\]')
+# Any other field in use may hold state that a pause would lose: a seed, a stop string, a grammar, a penalty.
+_STATELESS = {
+    "model",
+    "prompt",
+    "max_tokens",
+    "stream",
+    "stream_options",
+    "user",
+    "ignore_eos",
+    "stop_token_ids",
+}
+_STATELESS |= {
+    "temperature",
+    "top_p",
+    "top_k",
+    "min_p",
+    "logit_bias",
+    "repetition_penalty",
+    "n",
+    "cache_salt",
+}
+_OFF_AT_ZERO = ("frequency_penalty", "presence_penalty", "min_tokens", "echo", "stop")
 
 
 class _Meter(RunningUsageMeter):
@@ -46,6 +71,38 @@ class _Meter(RunningUsageMeter):
     def end(self) -> bytes:
         rest = super().end()
         return rest + self._last
+
+
+class _Splice(Splice):
+    """Resumes a completion by making its output so far a part of the prompt."""
+
+    _prompt: list[int]
+
+    def continuation(self) -> Body:
+        changes: dict[str, Any] = {"return_token_ids": True}
+        if self.ids:
+            changes["prompt"] = self._prompt + self.ids
+            limit = self.request.integer("max_tokens") if "max_tokens" in self.request.names() else 16
+            changes["max_tokens"] = limit and limit - len(self.ids)
+        return self.request.edit(changes)
+
+    def take(self, event: dict[str, Any], frame: bytes) -> bytes:
+        if not self.ids:
+            self._prompt = token_ids(event, "prompt_token_ids")
+        self.ids += (new := token_ids(event))
+        # Text is held back until its characters are whole, so only a lone token with text leaves none behind.
+        whole = len(new) == 1 and bool(dig(event, "choices", 0, "text"))
+        self.can_resume = whole and bool(self._prompt) and not dig(event, "choices", 0, "finish_reason")
+        return _TOKEN_IDS.sub(rb"\1null", frame)
+
+    def corrections(self, event: dict[str, Any]) -> dict[str, Any]:
+        if (made := count_at(event, "usage", "completion_tokens")) is None:
+            return {}
+        prompt, made = len(self._prompt), made + self.resumed_from
+        counts = {"prompt_tokens": prompt, "total_tokens": prompt + made, "completion_tokens": made}
+        if dig(event, "usage", "prompt_tokens_details"):
+            counts["prompt_tokens_details.cached_tokens"] = 0  # What it finds cached now is its own work.
+        return {f"usage.{name}": count for name, count in counts.items()}
 
 
 def _as_chat(response: Body) -> Body | None:
@@ -108,6 +165,12 @@ class Vllm(Adapter):
 
     async def load(self, probe: Probe) -> Load | None:
         return await probe.gauges("vllm:num_requests_running", "vllm:num_requests_waiting")
+
+    def splice(self, api: Api, request: Body) -> Splice | None:
+        in_use = {name for name in request.names() if name in request} - _STATELESS
+        if api is not _COMPLETIONS or any(name not in _OFF_AT_ZERO or request.get(name) for name in in_use):
+            return None
+        return _Splice(request)
 
     async def count_input(self, probe: Probe, api: Api, body: Body) -> int | None:
         if isinstance(api, Messages):

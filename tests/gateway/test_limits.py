@@ -100,7 +100,10 @@ async def test_the_queue_timeout_ends_a_wait_but_not_a_running_request(mock, sta
 async def test_each_kind_of_reply_has_its_own_timeout(mock, start_gate, timeout, stream):
     gate = await start_gate(mock, timeouts={timeout: "50ms"})
     mock.token_s = 0.2
-    assert refusal(await gate.ask(stream=stream))[:2] == (504, "first_token_timeout")
+    assert refusal(await gate.ask(stream=stream))[:2] == (
+        504,
+        "first_token_timeout" if stream else "reply_timeout",
+    )
     assert (await gate.ask(stream=not stream, max_tokens=1)).status == 200
 
 

@@ -12,6 +12,7 @@ from pytest import approx
 
 from backends.body import Body
 from tests.support.gate import read, until
+from tests.support.pausing import paused_and_unpaused
 from tests.support.real_servers import CONTEXT, SERVED_NAME, llama_server, vllm_server
 
 PROMPT, NEXT = "The quick brown fox jumps over the", " fence and the fox jumps over the fence"
@@ -378,3 +379,14 @@ async def test_llamacpp_embeddings_are_its_own_and_are_charged(
     tokens = len(PROMPT_IDS) * (2 if prompts == [PROMPT, PROMPT] else 1)
     uncounted = path == "/embedding" and prompts != PROMPT_IDS  # The native reply has no usage.
     assert await gate.charged() == (approx(tokens, rel=0.4) if uncounted else tokens, 0)
+
+
+@NO_VLLM
+@pytest.mark.parametrize("options", [{}, USAGE, RUNNING_USAGE])
+async def test_a_paused_completion_on_vllm_is_the_same_as_an_unpaused_one(vllm, start_gate, options):
+    body = {"model": SERVED_NAME, "prompt": PROMPT, "max_tokens": 48, "temperature": 0, "ignore_eos": True}
+    paused, unpaused, charged = await paused_and_unpaused(
+        start_gate, vllm, TEXT, body | {"stream": True} | options
+    )
+    assert paused == unpaused
+    assert charged == (7, 48)
