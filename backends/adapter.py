@@ -113,6 +113,8 @@ class Adapter:
     )
     """Harmless routes, passed through unqueued. Any other route is refused."""
     health_path: ClassVar[str] = "/health"
+    takes_any_model: ClassVar[bool] = True
+    """Whether it answers to a model name that it does not list."""
     folds_keys: ClassVar[bool] = False
     """Whether the server matches JSON keys in any letter case."""
 

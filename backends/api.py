@@ -1,8 +1,10 @@
 """What the gateway must know of a route that uses the GPU: how to size a request and meter its reply."""
 
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from backends.body import Body
@@ -12,6 +14,8 @@ from backends.prompt import Prompt
 from backends.tally import Tally
 
 _QUEUE_JUMPING_FIELDS = ("priority", "id_slot", "background", "stream_interval")
+_PREFIX_ENDS = (0, *(round(64 * 2 ** (step / 3)) for step in range(34)))
+_PREFIXES_TO_A_QUARTER = 6
 
 
 @dataclass(slots=True, kw_only=True)
@@ -79,6 +83,18 @@ class Api:
         prompt.templated = bool(context)
         prompt.add(context)
         return prompt
+
+    def prefixes(self, body: Body) -> tuple[int, ...]:
+        """Hashes of ever longer starts of the prompt. A conversation's next turn shares the last one's."""
+        raw = next(filter(None, map(body.raw, (*self.prompt_fields, *reversed(self.context_fields)))), b"")
+        data, hashes, checksum = memoryview(raw), [], 0
+        for start, end in pairwise(_PREFIX_ENDS):
+            if end >= len(data):
+                break
+            checksum = zlib.crc32(data[start:end], checksum)
+            hashes.append(end << 32 | checksum)
+        # A match on a small part, such as a common system prompt, would draw every request to one server.
+        return tuple(hashes[-_PREFIXES_TO_A_QUARTER:])
 
     def choices(self, body: Body) -> int:
         return max([1, *(body.integer(name) or 1 for name in self.choice_fields)])

@@ -81,7 +81,9 @@ def workloads() -> None:
 def simulate_command(workload: str, config_file: Path | None, out: Path | None, **flags: Any) -> None:
     """Run the gateway's scheduler on invented time, in front of a simulated engine."""
     config = load(config_file) if config_file else Config()
-    config = replace(config, **{name: flags[name] for name in ("policy", "rpm") if flags[name]})
+    config = replace(
+        config, cluster=Config().cluster, **{name: flags[name] for name in ("policy", "rpm") if flags[name]}
+    )
     source = load_workload(workload, flags["seed"], flags["encoding"])
     engine = ENGINES[flags["engine"]](flags["kv_tokens"] or source.kv_tokens or 10_000)
     options = {name: flags[name] for name in ("predictor", "max_tokens", "seed")}

@@ -5,7 +5,7 @@ import ssl
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aiohttp import web
 
@@ -21,6 +21,9 @@ from gateway.roster import Roster
 from gateway.sizing import load_tokenizer
 from gateway.status import status
 from gateway.usage_log import UsageLog
+
+if TYPE_CHECKING:
+    from gateway.cluster import Member
 
 log = logging.getLogger("fairgate")
 
@@ -40,6 +43,14 @@ def check_files(config: Config) -> None:
                 raise ConfigError(f"cannot load the ca_file {backend.ca_file}: {error.strerror}") from None
 
 
+def _join(config: Config, fleet: Fleet) -> "Member":
+    try:
+        from gateway.cluster import Member
+    except ModuleNotFoundError:
+        raise ConfigError("`cluster` needs Fairgate's [cluster] extra to be installed") from None
+    return Member(config.cluster, fleet.pools)
+
+
 class Gateway:
     url: str
     admin_url: str
@@ -50,15 +61,22 @@ class Gateway:
         self.roster = Roster(config)
         self.fleet = Fleet(config)
         self.proxy = Proxy(config, self.fleet, self.roster, self._record)
+        self.proxy.cluster = _join(config, self.fleet) if config.cluster.url else None
         self.metrics = Metrics(config, self.status)
 
     def status(self) -> dict[str, Any]:
-        return status(self.roster, self.fleet)
+        cluster = self.proxy.cluster
+        shared = (
+            {"cluster": {"connected": cluster.connected, "gateways": cluster.gateways}} if cluster else {}
+        )
+        return status(self.roster, self.fleet) | shared
 
     def apply(self, config: Config) -> None:
         """Take a new config whole, or raise ConfigError and change nothing."""
         if self.proxy.identity.uses_keys and not any(tenant.api_keys for tenant in config.tenants.values()):
             raise ConfigError("it has no API keys, and would let anyone in; restart to turn keys off")
+        if config.cluster != self.config.cluster:
+            raise ConfigError("it changes `cluster`, which takes a restart")
         if config.usage_log != self.config.usage_log:
             old, self._usage_log = self._usage_log, UsageLog(config.usage_log) if config.usage_log else None
             if old:
@@ -74,6 +92,8 @@ class Gateway:
     async def close(self) -> None:
         await self.fleet.close()
         await self.proxy.close()
+        if self.proxy.cluster:
+            await self.proxy.cluster.close()
         if self._usage_log:
             self._usage_log.close()
 

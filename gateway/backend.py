@@ -8,13 +8,13 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from backends import ADAPTERS, Adapter, ErrorShape, Head, Load, Meter, Probe, Problem, Profile, detect
 from gateway import headers
 from gateway.config.schema import BackendConfig, Config, TimeoutsConfig
 from gateway.upstream import Upstream
-from policies import Capacity, Server
+from policies import Capacity, Grant, Server
 
 if TYPE_CHECKING:
     from gateway.relay import Relay
@@ -34,8 +34,11 @@ class Backend:
         self.upstream = Upstream(config.url, ca_file=config.ca_file)
         self.adapter: Adapter | None = ADAPTERS.get(config.kind)
         self.profile = Profile()
+        self.listing: list[Any] = []
+        """Its entries in `/v1/models`."""
         self.server = Server(Capacity())
         self.server.accepting = False
+        self.server.grant = Grant(0, 0) if settings.cluster.url else None
         self.trouble: str | None = "not checked yet"
         """Why it is down, or None."""
         self.retiring = False
@@ -57,12 +60,13 @@ class Backend:
     def timeouts(self) -> TimeoutsConfig:
         return self.settings.timeouts
 
-    def may_serve(self, route: str, family: ErrorShape, kind: str | None) -> bool:
+    def may_serve(self, route: str, family: ErrorShape, model: str | None, kind: str | None) -> bool:
         """Whether a request should wait for this server: it takes the route, or has yet to say."""
         if self.retiring or not self.checked.is_set():
             return not self.retiring
         api = self.adapter.queued.get(route) if self.adapter and kind in (None, self.adapter.kind) else None
-        return self.healthy and api is not None and api.errors is family
+        listed = model is None or model in self.profile.models
+        return self.healthy and listed and api is not None and api.errors is family
 
     def reconfigure(self, config: BackendConfig, settings: Config) -> None:
         before, self.config, self.settings = self.config, config, settings
@@ -143,6 +147,8 @@ class Backend:
         self._failures = 0
         if not self.healthy:
             log.info("%s is up (%s)", self.config.url, self.adapter.kind)
+            if self.server.grant and not self.config.max_concurrency and not self._publishes_slots:
+                log.warning("a cluster does not learn capacity: give %s a max_concurrency", self.config.url)
             self.trouble, self.server.accepting = None, not self.retiring
             self.checked.set()
             self._on_change()
@@ -152,23 +158,30 @@ class Backend:
         probe = self.probe()
         self.adapter = ADAPTERS.get(self.config.kind) or await detect(probe)
         self.profile = await self.adapter.describe(probe)
+        self.listing = await probe.models()
         self._described_at = time.monotonic()
         self._size_server()
         self._on_change()
 
+    @property
+    def _publishes_slots(self) -> bool:
+        """TGI's published limit counts its queue too, so it says nothing of what runs at once."""
+        return self.profile.slots < math.inf and self.profile.memory == "forecast"
+
+    def look_again(self) -> None:
+        """Soon, as a caller has asked for a model that may have been loaded since the last look."""
+        self._described_at = min(self._described_at, time.monotonic() - _DESCRIBE_S)
+
     def _size_server(self) -> None:
         config, profile = self.config, self.profile
-        # TGI's published limit counts its queue too, so it says nothing of what runs at once.
-        trusted = config.max_concurrency or (profile.slots if profile.memory == "forecast" else math.inf)
+        trusted = config.max_concurrency or (profile.slots if self._publishes_slots else _OPENING_SEQUENCES)
         capacity = Capacity(
             slots=min(config.max_concurrency or math.inf, profile.slots),
             kv_tokens=min(config.kv_tokens or math.inf, profile.kv_tokens),
             context=profile.context,
             memory=profile.memory,
             block=profile.block,
-            opening=(trusted if trusted < math.inf else _OPENING_SEQUENCES)
-            if self.settings.self_tuning
-            else None,
+            opening=trusted if self.settings.self_tuning and not self.server.grant else None,
         )
         if capacity != self.server.capacity or not self.healthy:
             self.server.resize(capacity)

@@ -5,7 +5,8 @@ import time
 from dataclasses import dataclass, field
 from typing import Literal
 
-from backends import Api, Body
+from backends import Api, Body, ErrorShape
+from gateway.backend import Backend
 from gateway.sizing import Estimate
 from policies import Demand, Usage
 
@@ -18,7 +19,11 @@ class Call:
     """A request that has been read and sized."""
 
     api: Api
+    family: ErrorShape
+    """Of its route, which for `/invocations` may not be that of its `api`."""
     body: Body
+    model: str | None
+    backends: list[Backend]
     estimate: Estimate
     demand: Demand
 

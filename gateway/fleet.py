@@ -6,9 +6,11 @@ import logging
 from backends import Problem
 from gateway import routing
 from gateway.backend import Backend
+from gateway.call import Call
 from gateway.config import Config, policy_of
-from gateway.pool import Need, Pool, Ticket, no_backend
-from policies import Demand, Tenant
+from gateway.pool import Need, Ticket, no_backend
+from gateway.pools import Pools
+from policies import Tenant
 
 log = logging.getLogger("fairgate")
 
@@ -21,7 +23,7 @@ def shutting_down() -> Problem:
 
 class Fleet:
     def __init__(self, config: Config) -> None:
-        self.pool = Pool(policy_of(config))
+        self.pools = Pools(policy_of(config))
         self.backends: list[Backend] = []
         """Those in the config. One that has left it stays in the pool until its last request ends."""
         self.ready = asyncio.Event()
@@ -43,12 +45,11 @@ class Fleet:
         for backend, own in zip(self.backends, config.backends, strict=True):
             backend.reconfigure(own, config)
             if backend not in before:
-                self.pool.add(backend)
                 self._start(backend, retiring=False)
         for backend in before:
             if backend not in self.backends:
                 self._start(backend, retiring=True)
-        self.pool.reconfigure(policy_of(config))
+        self.pools.reconfigure(policy_of(config))
         self._changed()
 
     async def first_look(self) -> None:
@@ -60,18 +61,27 @@ class Fleet:
             raise shutting_down()
         return routing.resolve(route, self.backends)
 
-    def submit(self, tenant: Tenant, demand: Demand, route: str) -> Ticket:
+    @property
+    def present(self) -> list[Backend]:
+        """Those in the config, and those that are still draining."""
+        return list(self._tasks)
+
+    def submit(self, tenant: Tenant, route: str, call: Call) -> Ticket:
         """Raises Problem if things have changed for the worse while the request was being read."""
-        if (api := self.resolve(route).api) is None:
-            raise no_backend()
-        return self.pool.submit(tenant, demand, Need(route, api.errors))
+        need = Need(route, call.family, call.model)
+        # The servers that it was sized for, unless a reload has replaced them since.
+        for backend in [*call.backends, *(self.backends if call.model or len(list(self.pools)) == 1 else ())]:
+            if backend.server.accepting and backend.may_serve(*need):
+                return self.pools.of(backend).submit(tenant, call.demand, need)
+        raise shutting_down() if self._closing else no_backend()
 
     async def drain(self) -> None:
         """Take no more work, turn away all who wait, and return once the rest have ended."""
         self._closing = True
         for backend in self.backends:
             backend.retire(True)
-        self.pool.turn_away_all(shutting_down())
+        for pool in self.pools:
+            pool.turn_away_all(shutting_down())
         self._changed()
         for backend in list(self._tasks):
             await _emptied(backend)
@@ -80,7 +90,8 @@ class Fleet:
         for backend, task in self._tasks.items():
             task.cancel()
             backend.retire(True)
-        self.pool.turn_away_all(shutting_down())
+        for pool in self.pools:
+            pool.turn_away_all(shutting_down())
         for backend in self._tasks:
             backend.stop_relays(shutting_down())
             backend.upstream.close_idle()
@@ -95,9 +106,9 @@ class Fleet:
     async def _remove(self, backend: Backend) -> None:
         await _emptied(backend)
         log.info("%s has left", backend.config.url)
-        self.pool.remove(backend)
         backend.upstream.close_idle()
         del self._tasks[backend]
+        self._changed()
 
     def _changed(self) -> None:
         if any(backend.server.accepting for backend in self.backends):
@@ -108,7 +119,7 @@ class Fleet:
             self._decided.set()
         else:
             self._decided.clear()
-        self.pool.review()
+        self.pools.sort(self._tasks)
 
 
 async def _emptied(backend: Backend) -> None:

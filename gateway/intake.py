@@ -11,7 +11,8 @@ from backends import Body, Problem
 from gateway.body_shape import check_shape
 from gateway.call import Call
 from gateway.config import Config
-from gateway.routing import Destination
+from gateway.fleet import Fleet
+from gateway.routing import Destination, for_model
 from gateway.sizing import Estimator, load_tokenizer
 from policies import Demand
 
@@ -45,7 +46,8 @@ async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable
 
 
 class Intake:
-    def __init__(self) -> None:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
         self.estimator = Estimator()
         self._worker = ThreadPoolExecutor(2, thread_name_prefix="sizing")
 
@@ -58,11 +60,13 @@ class Intake:
         self._worker.shutdown(wait=False, cancel_futures=True)
 
     def _size(self, data: bytes, to: Destination, config: Config, most_output: int | None) -> Call:
-        assert to.api is not None
         check_shape(data, config.limits)
-        body, backends = Body.parse(data), to.backends
-        if any(backend.adapter and backend.adapter.folds_keys for backend in backends):
+        body = Body.parse(data)
+        if any(backend.adapter and backend.adapter.folds_keys for backend in to.backends):
             body = body.folded()
+        to = for_model(to, body.get("model"), self._fleet.backends)
+        assert to.api is not None
+        backends = to.backends
         api = to.api.resolve(body)
         size = api.measure(body)
         if size.sequences > config.limits.sequences:
@@ -80,5 +84,14 @@ class Intake:
             prompts=size.prompt.count,
             sequences=size.sequences,
             streams=size.streams,
+            prefixes=api.prefixes(body) if len(backends) > 1 else (),
         )
-        return Call(api=api, body=body, estimate=estimate, demand=demand)
+        return Call(
+            api=api,
+            family=to.api.errors,
+            body=body,
+            model=to.model,
+            backends=backends,
+            estimate=estimate,
+            demand=demand,
+        )

@@ -26,6 +26,10 @@ _POOL_GAUGES = {
     "gap": "How far apart the waiting tenants are, in service over weight.",
     "gap_bound": "The bound on that gap.",
 }
+_CLUSTER_GAUGES = {
+    "connected": "0 while this gateway goes on without Redis.",
+    "gateways": "Gateways in the cluster.",
+}
 
 disable_created_metrics()  # type: ignore[no-untyped-call]
 
@@ -93,6 +97,8 @@ class Metrics(Collector):
         }
         yield from _gauges("tenant", _TENANT_GAUGES, tenants)
         yield from _gauges("tenant", {"weight": "The configured weight."}, weights)
+        for name, value in status.get("cluster", {}).items():
+            yield GaugeMetricFamily(f"fairgate_cluster_{name}", _CLUSTER_GAUGES[name], value)
         yield from _gauges("backend", _BACKEND_GAUGES, {each["url"]: each for each in status["backends"]})
         yield from _gauges(
             "pool", _POOL_GAUGES, {",".join(each["models"][:1]): each for each in status["pools"]}

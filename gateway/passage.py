@@ -35,9 +35,7 @@ class Passage:
         if shed := self._request.content.exception():  # It lost its seat while it was being sized.
             raise shed
         receipt.demand = call.demand
-        self._ticket = ticket = proxy.fleet.submit(
-            proxy.roster.get(receipt.tenant), call.demand, receipt.route
-        )
+        self._ticket = ticket = proxy.fleet.submit(proxy.roster.get(receipt.tenant), receipt.route, call)
         relay = None
         try:
             if not ticket.account.lease:
@@ -61,7 +59,7 @@ class Passage:
         self._relay.pause()
 
     def resume(self, lease: Lease) -> None:
-        self._relay.backend = self._ticket.pool.backends[lease.server]
+        self._relay.backend = self._ticket.backend
         self._send(lease)
 
     def stop(self, problem: Problem) -> None:
@@ -69,7 +67,7 @@ class Passage:
 
     def _begin(self, lease: Lease) -> Relay:
         call, receipt, account = self._call, self._receipt, lease.account
-        backend = self._ticket.pool.backends[lease.server]
+        backend = self._ticket.backend
         self._attempts += 1
         receipt.admitted_at = lease.sent_at
         waited_ms = (lease.sent_at - receipt.arrived_at) * 1000

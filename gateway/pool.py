@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from backends import ErrorShape, Problem
@@ -16,6 +17,7 @@ class Need(NamedTuple):
     route: str
     family: ErrorShape
     """Tells apart the formats that share a path."""
+    model: str | None = None
     kind: str | None = None
 
 
@@ -31,23 +33,46 @@ def no_backend() -> Problem:
     return Problem(503, "no_backend", "no server is available", retry_after_s=1)
 
 
+def over_limit(over: OverLimit) -> Problem:
+    message = f"this tenant is over its limit on {over.limit.replace('_', ' ')}"
+    return Problem(429, over.limit, message, retry_after_s=over.retry_after_s)
+
+
 class Pool:
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, on_use: Callable[["Pool", Tenant], None]) -> None:
         self.scheduler = Scheduler(policy)
+        self.on_use = on_use
+        self.models: set[str] = set()
         self.backends: dict[Server, Backend] = {}
         self.tickets: dict[Account, Ticket] = {}
         self._able: dict[Need, set[Server]] = {}
         """Shared with the accounts and kept current, so that a waiting request can go to a new server."""
         self._alarm_at = math.inf
+        self._name: str | None = None
 
-    def add(self, backend: Backend) -> None:
-        self.backends[backend.server] = backend
-        self.scheduler.servers = list(self.backends)
+    @property
+    def name(self) -> str:
+        """The first model of its first server, and the same for as long as the pool lasts."""
+        if self._name is None:
+            self._name = min(
+                (each.profile.models[0] for each in self.backends.values() if each.profile.models), default=""
+            )
+        return self._name
 
-    def remove(self, backend: Backend) -> None:
-        del self.backends[backend.server]
+    def staff(self, backends: list[Backend]) -> None:
+        """Take these as its servers, turn away those who are left with none, and admit who now fits."""
+        self.backends = {backend.server: backend for backend in backends}
         self.scheduler.servers = list(self.backends)
-        self.review()
+        if not all([self._find_able(need) for need in self._able]):  # noqa: C419 - every one is refreshed
+            for ticket in list(self.tickets.values()):
+                if not ticket.has_a_server:
+                    ticket.turn_away(no_backend())
+        self.dispatch()
+
+    def reconsider(self, tenant: Tenant) -> None:
+        if tenant.queued:
+            self.scheduler.review(tenant, time.monotonic())
+            self.dispatch()
 
     def reconfigure(self, policy: Policy) -> None:
         self.scheduler.reconfigure(policy, time.monotonic())
@@ -58,31 +83,23 @@ class Pool:
                 self, self.scheduler.submit(tenant, demand, time.monotonic(), self.able(need)), need
             )
         except OverLimit as over:
-            message = f"this tenant is over its limit on {over.limit.replace('_', ' ')}"
-            raise Problem(429, over.limit, message, retry_after_s=over.retry_after_s) from None
+            raise over_limit(over) from None
         self.tickets[ticket.account] = ticket
         self.dispatch()
+        self.on_use(self, tenant)
         return ticket
 
     def dispatch(self) -> None:
         now = time.monotonic()
         while True:
             for lease in self.scheduler.admit(now):
-                self.tickets[lease.account].wake()
+                self.tickets[lease.account].admit(self.backends[lease.server])
             if not (paused := self.scheduler.preempt(now)):
                 break
             self.tickets[paused].pause()
         if (wake_at := self.scheduler.wake_at) < self._alarm_at:
             self._alarm_at = wake_at
             asyncio.get_running_loop().call_later(wake_at - time.monotonic() + 0.002, self._ring)
-
-    def review(self) -> None:
-        """The servers have changed: turn away those who are left with none, and admit who now fits."""
-        if not all([self._find_able(need) for need in self._able]):  # noqa: C419 - every one is refreshed
-            for ticket in list(self.tickets.values()):
-                if not ticket.has_a_server:
-                    ticket.turn_away(no_backend())
-        self.dispatch()
 
     def turn_away_all(self, problem: Problem) -> None:
         for ticket in list(self.tickets.values()):
@@ -105,7 +122,7 @@ class Pool:
 class Ticket:
     """A request's place in a pool, from its arrival until `close`."""
 
-    __slots__ = ("_need", "_pausable", "_refusal", "_waiter", "account", "pool")
+    __slots__ = ("_need", "_pausable", "_refusal", "_waiter", "account", "backend", "pool")
 
     def __init__(self, pool: Pool, account: Account, need: Need) -> None:
         self.pool, self.account, self._need = pool, account, need
@@ -144,7 +161,11 @@ class Ticket:
         assert self._pausable is not None
         self._pausable.pause()
 
-    def wake(self) -> None:
+    def admit(self, backend: Backend) -> None:
+        self.backend = backend
+        self._wake()
+
+    def _wake(self) -> None:
         if self._pausable and self.account.pauses and self.account.lease:
             self._pausable.resume(self.account.lease)
         elif self._waiter and not self._waiter.done():
@@ -159,7 +180,7 @@ class Ticket:
         else:
             self._refusal = problem
             self._settle(None, complete=False)
-            self.wake()
+            self._wake()
             asyncio.get_running_loop().call_soon(self.pool.dispatch)  # Space may have been saved for it.
 
     def progress(self, input_tokens: int, output_tokens: int, now: float) -> None:
@@ -177,6 +198,7 @@ class Ticket:
         if not self.account.settled:
             self._settle(usage, complete=complete)
             self.pool.dispatch()
+            self.pool.on_use(self.pool, self.account.tenant)
 
     def _expire(self, waited_s: float) -> None:
         self.turn_away(Problem(429, "queue_timeout", f"no turn came in {waited_s:g} s", retry_after_s=5))

@@ -1,14 +1,16 @@
 """The tenants' port: identify the caller, find the route, and send the request on its way."""
 
 import asyncio
+import contextlib
 import math
 import time
 from collections import Counter
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from aiohttp import web
 
-from backends import ErrorShape, Meter, Outbound, Problem
+from backends import Body, ErrorShape, Meter, Outbound, Problem
 from gateway import headers, routing
 from gateway.backend import Backend
 from gateway.billing import CALLER_LEFT, Recounter
@@ -23,6 +25,9 @@ from gateway.relay import Relay
 from gateway.roster import Roster
 from gateway.waiting_room import Seat, WaitingRoom
 
+if TYPE_CHECKING:
+    from gateway.cluster import Member
+
 _OPEN_ROUTES = ("GET /health", "GET /ping")
 
 
@@ -31,8 +36,9 @@ class Proxy:
         self, config: Config, fleet: Fleet, roster: Roster, record: Callable[[Receipt], None]
     ) -> None:
         self.fleet, self.roster, self.record = fleet, roster, record
-        self.intake = Intake()
+        self.intake = Intake(fleet)
         self.recounter = Recounter()
+        self.cluster: Member | None = None
         self.room = WaitingRoom(config.limits)
         self._reads: Counter[str] = Counter()
         self.reconfigure(config)
@@ -54,9 +60,11 @@ class Proxy:
             try:
                 data = await read_body(request, self.config, lambda size: self.room.grow(seat, size=size))
                 if to.api is None:
-                    return await self._pass_through(request, data, downstream, receipt, to.backends)
+                    return await self._pass_through(request, data, downstream, receipt, to)
                 most_output = self.roster.get(receipt.tenant).limits.output_tokens
                 call = await self.intake.size(data, to, self.config, most_output)
+                if self.cluster:
+                    await self.cluster.accept(self.roster.get(receipt.tenant), receipt.id)
                 return await Passage(self, request, downstream, call, receipt).run(seat)
             finally:
                 self.room.leave(seat)
@@ -94,25 +102,40 @@ class Proxy:
         data: bytes,
         downstream: Downstream,
         receipt: Receipt,
-        to: list[Backend],
+        to: routing.Destination,
     ) -> web.StreamResponse:
         tenant, most = receipt.tenant, self.config.limits.reads_per_tenant
         if self._reads[tenant] >= most:
             raise Problem(
                 429, "too_many_reads", f"{most} unqueued requests are open already", retry_after_s=1
             )
-        backend = max(to, key=lambda each: each.healthy)
+        if len(servers := self.fleet.backends) > 1:
+            if receipt.route == "GET /v1/models":
+                listed = {entry["id"]: entry for each in servers if each.healthy for entry in each.listing}
+                return web.json_response(
+                    {"object": "list", "data": list(listed.values())}, headers=downstream.own_headers
+                )
+            to = routing.for_model(to, _model_of(request, data), servers)
+        backend = max(to.backends, key=lambda each: each.healthy)
         relay, method = Relay(backend, downstream), receipt.route.partition(" ")[0]
         sent, outbound = self.headers_for(request, backend), Outbound(data, Meter.for_any)
         relay.send(method, request.raw_path, sent, outbound, self.config.timeouts.first_token)
         self._reads[tenant] += 1
         try:
-            return await relay.deliver(routing.error_shape(receipt.route, to))
+            return await relay.deliver(routing.error_shape(receipt.route, to.backends))
         finally:
             self._reads[tenant] -= 1
             if not self._reads[tenant]:
                 del self._reads[tenant]
             relay.stop(CALLER_LEFT)
+
+
+def _model_of(request: web.BaseRequest, data: bytes) -> object:
+    if request.path.startswith("/v1/models/"):
+        return request.path.removeprefix("/v1/models/")
+    with contextlib.suppress(Problem):  # What is wrong with the body is for the server to say.
+        return Body.parse(data).get("model")
+    return None
 
 
 def _refusal(problem: Problem, shape: ErrorShape, downstream: Downstream) -> web.Response:

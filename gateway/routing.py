@@ -2,7 +2,7 @@
 
 import posixpath
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from urllib.parse import unquote
 
 from backends import ADAPTERS, Api, ErrorShape, Problem
@@ -21,6 +21,29 @@ class Destination:
     backends: list[Backend]
     api: Api | None
     """None for a route that is passed through unqueued."""
+    route: str = ""
+    model: str | None = None
+    """The name that a server must list; None if any will do."""
+
+
+def for_model(to: Destination, model: object, backends: Collection[Backend]) -> Destination:
+    """Narrow a destination to the servers that have the request's `model`. Raises Problem if none has."""
+    if not isinstance(model, str):
+        return to
+    if having := [backend for backend in backends if model in backend.profile.models]:
+        return replace(resolve(to.route, having), model=model)
+    known_kinds = [(backend.adapter, backend.profile) for backend in backends if backend.adapter]
+    lenient = all(adapter.takes_any_model for adapter, _ in known_kinds)
+    if lenient and len({profile.models[:1] for _, profile in known_kinds}) == 1:
+        return to
+    if unlisted := [each for each in backends if each.adapter and not each.profile.models]:
+        return resolve(to.route, unlisted)
+    for backend in backends:
+        backend.look_again()
+    if not all(backend.adapter for backend in backends):
+        raise no_backend()  # It may be on a server that has not been reached yet.
+    known = ", ".join(sorted({name for backend in backends for name in backend.profile.models}))
+    raise Problem(404, "model_not_found", f"the model {model[:200]!r} is not served here; these are: {known}")
 
 
 def resolve(route: str, backends: Collection[Backend]) -> Destination:
@@ -46,7 +69,7 @@ def resolve(route: str, backends: Collection[Backend]) -> Destination:
             None,
         )
     if any(backend.healthy for backend in found.backends):
-        return found
+        return replace(found, route=route)
     if found.backends or len(known) < len(backends) or not backends:
         raise no_backend()
     raise Problem(404, "route_not_allowed", f"{route[:200]} is not a route that this gateway serves")

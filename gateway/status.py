@@ -7,19 +7,32 @@ from typing import Any
 
 from gateway.backend import Backend
 from gateway.fleet import Fleet
+from gateway.pool import Pool
 from gateway.roster import Roster
 from policies import Tenant
 
 
 def status(roster: Roster, fleet: Fleet) -> dict[str, Any]:
-    now, queue = time.monotonic(), fleet.pool.scheduler.queue
-    oldest = {name: now - lane.waiting[0].arrived_at for name, lane in queue.lanes.items() if lane.waiting}
-    models = list(dict.fromkeys(model for backend in fleet.backends for model in backend.profile.models))
+    now, oldest = time.monotonic(), dict[str, float]()
+    for pool in fleet.pools:
+        for lane in pool.scheduler.queue.active:
+            if lane.waiting:
+                oldest[lane.tenant.name] = max(
+                    oldest.get(lane.tenant.name, 0), now - lane.waiting[0].arrived_at
+                )
     return {
         "tenants": {tenant.name: _tenant(tenant, oldest.get(tenant.name, 0)) for tenant in roster.all()},
-        "backends": [_backend(backend) for backend in fleet.pool.backends.values()],
-        "pools": [{"models": models, "gap": round(queue.gap, 3), "gap_bound": round(queue.gap_bound, 3)}],
+        "backends": [_backend(backend) for backend in fleet.present],
+        "pools": [_pool(pool) for pool in fleet.pools],
     }
+
+
+def _pool(pool: Pool) -> dict[str, Any]:
+    queue, models = (
+        pool.scheduler.queue,
+        sorted(pool.models - {""}, key=lambda name: (name != pool.name, name)),
+    )
+    return {"models": models, "gap": round(queue.gap, 3), "gap_bound": round(queue.gap_bound, 3)}
 
 
 def _tenant(tenant: Tenant, longest_wait_s: float) -> dict[str, Any]:

@@ -2,11 +2,12 @@
 
 from policies.account import Account, Demand, Lease, Usage
 from policies.cost import Cost
+from policies.fair_queue import Lane
 from policies.order import Drr, Fcfs, Lcf, Order, Vtc
 from policies.prediction import PREDICTORS, Predictor
 from policies.preemption import Preemption
 from policies.scheduler import Policy, Scheduler
-from policies.server import Capacity, Server
+from policies.server import Capacity, Grant, Server
 from policies.tenant import Limits, OverLimit, Tenant
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "Demand",
     "Drr",
     "Fcfs",
+    "Grant",
+    "Lane",
     "Lcf",
     "Lease",
     "Limits",

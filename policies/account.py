@@ -29,6 +29,8 @@ class Demand:
     """Generations that run side by side: prompts times choices."""
     streams: bool = True
     """Whether its tokens will be seen as they are made."""
+    prefixes: tuple[int, ...] = ()
+    """Hashes of ever longer starts of its prompt."""
 
     @property
     def prompt_tokens(self) -> float:

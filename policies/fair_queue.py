@@ -54,12 +54,20 @@ class Lane:
     """The clock when it last became eligible. Its turns up to there are a newcomer's."""
     running: int = 0
     eligible_since: int = 0
+    unshared: float = 0
+    """The part of `served` that other gateways have yet to hear of."""
+    unshared_lift: bool = False
     waiting: deque[Account] = field(default_factory=deque)
     lengths: Lengths = field(default_factory=lambda: Lengths(_OWN_WINDOW))
 
     @property
     def counter(self) -> float:
         return self.served + self.prepaid / self.weight
+
+    def take_unshared(self) -> tuple[float, bool]:
+        unshared = self.unshared, self.unshared_lift
+        self.unshared, self.unshared_lift = 0, False
+        return unshared
 
 
 class FairQueue:
@@ -68,9 +76,12 @@ class FairQueue:
         self.order = order
         self.max_idle_lanes = max_idle_lanes
         self.lanes: dict[str, Lane] = {}
+        self.active: set[Lane] = set()
+        """Those with a request waiting or running."""
         self.eligible: OrderedDict[Lane, None] = OrderedDict()
         """Longest without a turn first."""
         self.clock = 0.0
+        self._changed: set[Lane] = set()
         self._by_rank = RisingHeap[Lane](lambda lane: self.order.rank(lane))
         self._by_served = RisingHeap[Lane](lambda lane: (lane.served, 0))
         self._idle: OrderedDict[Lane, None] = OrderedDict()
@@ -94,6 +105,7 @@ class FairQueue:
             lane.tenant, lane.weight = tenant, tenant.weight
         else:
             return lane
+        self.active.add(lane)
         self._active_weight += lane.weight
         return lane
 
@@ -103,15 +115,17 @@ class FairQueue:
             return
         lane.prepaid = 0  # Sheds rounding error, as does the reset of the weight below.
         self._idle[lane] = None
-        self._active_weight = self._active_weight - lane.weight if len(self._idle) < len(self.lanes) else 0
+        self.active.remove(lane)
+        self._active_weight = self._active_weight - lane.weight if self.active else 0
         while len(self._idle) > self.max_idle_lanes:
             forgotten, _ = self._idle.popitem(last=False)
             del self.lanes[forgotten.tenant.name]
+            self._changed.discard(forgotten)
             # It may come back as a new name, so new names start no lower than it stood.
             self._forgotten_level = max(self._forgotten_level, forgotten.served)
 
     def reweigh(self, lane: Lane) -> None:
-        if lane not in self._idle:
+        if lane in self.active:
             self._active_weight += lane.tenant.weight - lane.weight
         lane.weight = lane.tenant.weight
         self.rerank(lane)
@@ -120,7 +134,8 @@ class FairQueue:
         """Make a lane with waiting requests eligible."""
         if lane not in self.eligible:
             lane.served = max(lane.served, self.order.lift(self._level_for(lane)))
-            lane.entered_at = self.clock
+            lane.entered_at, lane.unshared_lift = self.clock, True
+            self._changed.add(lane)
             lane.eligible_since = self._entries = self._entries + 1
             self.eligible[lane] = None
             self.rerank(lane)
@@ -159,10 +174,24 @@ class FairQueue:
         gain = service / lane.weight
         lane.served += gain
         lane.since_turn += gain
+        lane.unshared += gain
+        self._changed.add(lane)
         if lane.served - lane.since_turn <= lane.entered_at + _ROUNDING:
             self._paced_clock += service / self._active_weight
         if lane.since_turn > self._most_unsettled:
             self._most_unsettled = lane.since_turn
+
+    def take_changed(self) -> set[Lane]:
+        """The lanes that have been served or lifted since this was last asked."""
+        changed, self._changed = self._changed, set()
+        return changed
+
+    def adopt(self, lane: Lane, served: float) -> None:
+        """Take a tenant's counter across all gateways, which has all that was shared."""
+        lane.served = max(lane.served, served + lane.unshared)
+
+    def adopt_clock(self, clock: float) -> None:
+        self.clock = max(self.clock, clock)
 
     @property
     def gap(self) -> float:

@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection
 from typing import Protocol
 
 from policies.account import Demand, Lease
@@ -22,6 +21,12 @@ class Memory(Protocol):
     def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool) -> bool: ...
 
     def used(self, now: float) -> float: ...
+
+    def committed(self, now: float) -> float:
+        """The most that the running requests are expected to hold at once."""
+
+    def footprint(self, lease: Lease, now: float) -> float:
+        """The most that one request is expected to hold."""
 
 
 def _whole_blocks(tokens: float, block: int) -> float:
@@ -58,6 +63,11 @@ class Reserved:
 
     def used(self, now: float) -> float:
         return self._total
+
+    committed = used
+
+    def footprint(self, lease: Lease, now: float) -> float:
+        return self.size(lease.account.demand)
 
 
 class Forecast:
@@ -123,8 +133,7 @@ class Forecast:
         left, held, sequences = self._outlook(lease, now)
         if 2 * (self._peak + self._added + held + sequences * left) <= budget and self._changes < math.inf:
             return True  # Far from full: even a dated forecast settles it.
-        if self._changes > len(self._leases) * self._CHANGES_PER_REBUILD:
-            self._rebuild(self._leases, now)
+        self._refresh(now)
         self._budget = budget
         early = self._streams and self._steps < self._next_step  # Only streams show the steps go by.
         grows = sequences * left > held / 2  # One that hardly grows has no peak to spread.
@@ -141,6 +150,14 @@ class Forecast:
     def used(self, now: float) -> float:
         return sum(self._outlook(lease, now)[1] for lease in self._leases)
 
+    def committed(self, now: float) -> float:
+        self._refresh(now)
+        return self._peak + self._added
+
+    def footprint(self, lease: Lease, now: float) -> float:
+        left, held, sequences = self._outlook(lease, now)
+        return held + sequences * left
+
     def _outlook(self, lease: Lease, now: float) -> tuple[float, float, int]:
         """The steps that a request has left, the tokens it holds, and its sequences."""
         demand = lease.account.demand
@@ -150,8 +167,10 @@ class Forecast:
         left = lease.lengths.left(made, limit, lease.quantile)
         return left, demand.sequences * (prompt + made + self._waste), demand.sequences
 
-    def _rebuild(self, leases: Collection[Lease], now: float) -> None:
-        outlooks = sorted((self._outlook(lease, now) for lease in leases), reverse=True)
+    def _refresh(self, now: float) -> None:
+        if self._changes <= len(self._leases) * self._CHANGES_PER_REBUILD:
+            return
+        outlooks = sorted((self._outlook(lease, now) for lease in self._leases), reverse=True)
         held, alive, self._peak = [0.0], [0.0], 0
         for left, tokens, sequences in outlooks:
             held.append(held[-1] + tokens)

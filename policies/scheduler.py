@@ -14,9 +14,10 @@ Call `admit` after each of the others; after `progress`, only if it returns True
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import chain, count, islice
 
 from policies.account import Account, Demand, Lease, Usage
+from policies.affinity import Affinity
 from policies.cost import Cost, CostFunction
 from policies.fair_queue import FairQueue, Lane
 from policies.headroom import QuietTenants
@@ -53,12 +54,26 @@ class Policy:
     max_idle_tenants: int = 10_000
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Bid:
+    """What the requests that wait here would take of a server that is shared with other gateways."""
+
+    rank: float
+    """The counter of the tenant furthest behind."""
+    sequences: float
+    tokens: float
+    headroom: float
+    urgent: bool
+    """Whether a quiet tenant is waiting."""
+
+
 class Scheduler:
     def __init__(self, policy: Policy, servers: Collection[Server] = ()) -> None:
         self.policy = policy
         self.servers = list(servers)
         self.queue = FairQueue(policy.order, max_idle_lanes=policy.max_idle_tenants, burst=policy.burst)
         self._quiet = QuietTenants()
+        self._affinity = Affinity()
         self._lengths = Lengths(_EVERYONE_WINDOW)
         self._numbers = count()
         self._preempt_at = math.inf
@@ -109,7 +124,7 @@ class Scheduler:
             if not self._review(lane, now):
                 continue
             account = lane.waiting[0]
-            able = [server for server in open_servers if account.servers is None or server in account.servers]
+            able = [server for server in open_servers if _may_use(account, server)]
             if lease := self._place(account, able, now):
                 self._grant(lease)
                 self._review(lane, now)
@@ -139,6 +154,21 @@ class Scheduler:
         victim.account.pauses += 1
         self._return_to_queue(victim.account, now)
         return victim.account
+
+    def bid(self, server: Server, now: float) -> Bid:
+        first = self.queue.first()
+        others = (lane for lane in self.queue.eligible if lane is not first)
+        lanes = islice(chain([first], others), _LOOK_AHEAD) if first and server.accepting else ()
+        able = [lane for lane in lanes if _may_use(lane.waiting[0], server)]
+        accounts = islice(chain.from_iterable(lane.waiting for lane in able), _LOOK_AHEAD)
+        sizes = [server.size_of(self._lease(account, server, now), now) for account in accounts]
+        return Bid(
+            rank=min((lane.counter for lane in able), default=0),
+            sequences=sum(sequences for sequences, _ in sizes),
+            tokens=sum(tokens for _, tokens in sizes),
+            headroom=self.policy.headroom if self._quiet.expected(now) else 0,
+            urgent=bool(self._quiet.waiting),
+        )
 
     def progress(self, lease: Lease, input_tokens: int, output_tokens: int, now: float) -> bool:
         """Charge a running request up to these totals. True if `admit` may now have more to give."""
@@ -207,20 +237,23 @@ class Scheduler:
         return account.price(billed_input, usage.output_tokens)
 
     def _place(self, account: Account, servers: list[Server], now: float) -> Lease | None:
-        own = account.lane.lengths
-        lengths = own if len(own) >= _OWN_FORECAST_AFTER else self._lengths
+        """On the server that last saw its prefix if that has room, or else on the one with most."""
         if len(servers) > 1:
-            servers = sorted(servers, key=lambda server: -server.room(now))
+            favourite = self._affinity.favourite(account.demand.prefixes)
+            servers = sorted(servers, key=lambda server: (server is not favourite, server.fullness(now)))
         spare = self.policy.headroom if self._quiet.expected(now) else 0
-        quantile = _BOLD_QUANTILE if self.policy.preemption else _QUANTILE
         stagger = self.policy.stagger and not self._quiet.waiting
         for server in servers:
-            lease = Lease(
-                account, server, lengths, now, resumed_from=account.output_tokens, quantile=quantile
-            )
+            lease = self._lease(account, server, now)
             if server.fits(lease, now, spare=spare, stagger=stagger):
                 return lease
         return None
+
+    def _lease(self, account: Account, server: Server, now: float) -> Lease:
+        own = account.lane.lengths
+        lengths = own if len(own) >= _OWN_FORECAST_AFTER else self._lengths
+        quantile = _BOLD_QUANTILE if self.policy.preemption else _QUANTILE
+        return Lease(account, server, lengths, now, resumed_from=account.output_tokens, quantile=quantile)
 
     def _grant(self, lease: Lease) -> None:
         account = lease.account
@@ -233,9 +266,12 @@ class Scheduler:
         self.queue.take_turn(lane, account.prepaid)
         account.lease = lease
         lease.server.take(lease)
+        self._affinity.record(demand.prefixes, lease.server)
         lane.running += 1
         account.tenant.queued -= 1
         account.tenant.running += 1
+        if account.tenant.turns_granted:
+            account.tenant.turns_granted -= 1
         account.tenant.wait_s += (lease.sent_at - account.arrived_at - account.tenant.wait_s) / 4
 
     def _charge(self, account: Account, input_tokens: int, output_tokens: int, service: float) -> None:
@@ -271,3 +307,7 @@ class Scheduler:
             each = account.output_tokens / demand.sequences
             for lengths in (account.lane.lengths, self._lengths):
                 lengths.record(each, complete=complete, hit_limit=each >= demand.limit)
+
+
+def _may_use(account: Account, server: Server) -> bool:
+    return account.servers is None or server in account.servers

@@ -30,9 +30,20 @@ class Capacity:
     """With a number, the real capacity is learned, starting from that many sequences."""
 
 
+@dataclass(slots=True)
+class Grant:
+    """How much more of a server that is shared with other gateways may be taken here."""
+
+    sequences: float
+    tokens: float
+    first_is_free: bool = False
+    """Whether one request may go regardless, while this gateway has none on the server."""
+
+
 class Server:
     def __init__(self, capacity: Capacity) -> None:
         self.accepting = True
+        self.grant: Grant | None = None
         self.leases: dict[Lease, None] = {}
         """In the order sent."""
         self.sequences = 0
@@ -59,11 +70,15 @@ class Server:
     def fits(self, lease: Lease, now: float, *, spare: float = 0, stagger: bool = False) -> bool:
         """Whether the request can go now, and leave the `spare` part of the server free."""
         demand, capacity = lease.account.demand, self.capacity
+        if self.grant:
+            sequences, tokens = self.size_of(lease, now)
+            within = sequences <= self.grant.sequences and tokens <= self.grant.tokens
+            return within or (self.grant.first_is_free and not self.leases)
         strangers = self._strangers if now < self._strangers_until else 0
         if not self.leases and strangers < capacity.slots:
             return True
         sequences = self.sequences + demand.sequences
-        if sequences + strangers + _part(capacity.slots, spare) > capacity.slots:
+        if sequences + strangers + self.part_of(capacity.slots, spare) > capacity.slots:
             return False
         if self._looks_too_long(lease):
             # The server will very likely refuse it at once, so saving memory for it would block others
@@ -73,7 +88,7 @@ class Server:
         if budget < math.inf and not self.memory.fits(lease, budget, now, stagger=stagger):
             return False
         return not self.tuner or self.tuner.allows(
-            self._load_of(demand) + _part(self.tuner.limit, spare), sequences, now
+            self._load_of(demand) + self.part_of(self.tuner.limit, spare), sequences, now
         )
 
     def report(self, running: int, waiting: int, asked_at: float, now: float) -> None:
@@ -98,11 +113,30 @@ class Server:
             self.tuner.watch.start(lease, now)
         self.tuner.review(now)
 
-    def room(self, now: float) -> float:
-        """The free part of the server, for choosing between servers."""
-        return 1 - self.sequences / self.capacity.slots
+    def size_of(self, lease: Lease, now: float) -> tuple[float, float]:
+        """Its sequences and its tokens; for one that is too large, the whole server."""
+        sequences, tokens = lease.account.demand.sequences, math.ceil(self.memory.footprint(lease, now))
+        return min(sequences, self.capacity.slots), min(tokens, self.capacity.kv_tokens)
+
+    @staticmethod
+    def part_of(limit: float, part: float) -> int:
+        """In whole slots, and none where one would be far more than that part."""
+        return math.floor(limit * part + 0.4) if limit < math.inf else 0
+
+    def fullness(self, now: float) -> tuple[float, int]:
+        """By whichever limit is nearest, and then by what it runs, for servers with no known limit."""
+        parts = [self.sequences / self.capacity.slots]
+        if self.tuner:
+            parts.append(self.tuner.watch.load / max(self.tuner.limit, 1))
+        if self.capacity.kv_tokens < math.inf:
+            parts.append(self.memory.committed(now) / self.capacity.kv_tokens)
+        return max(parts), self.sequences
 
     def take(self, lease: Lease) -> None:
+        if self.grant:
+            sequences, tokens = self.size_of(lease, lease.sent_at)
+            self.grant.sequences -= sequences
+            self.grant.tokens -= tokens
         self.leases[lease] = None
         self.sequences += lease.account.demand.sequences
         self._most_sequences[0] = max(self._most_sequences[0], self.sequences)
@@ -164,8 +198,3 @@ class Server:
     def _looks_too_long(self, lease: Lease) -> bool:
         longest = min(self.capacity.context, self.capacity.kv_tokens)
         return self.memory.least_needed(lease.account.demand) > longest
-
-
-def _part(limit: float, part: float) -> int:
-    """In whole slots, and none where one would be far more than that part."""
-    return math.floor(limit * part + 0.4) if limit < math.inf else 0

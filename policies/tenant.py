@@ -36,6 +36,12 @@ class Tenant:
     wait_s: float = 0
     """The smoothed time in the queue of its recent requests."""
 
+    turns_granted: int | None = None
+    """In a cluster, how many more requests may start here under its concurrency limit."""
+    gateways: int = 1
+    """How many gateways are each applying its rate limits with no word from the others."""
+
+    _shared_tokens: int = 0
     _accepted_at: deque[float] | None = None
     # A leaky bucket of tokens, brought up to date from the totals when it is read, not at every token.
     _bucket: float = 0
@@ -51,6 +57,7 @@ class Tenant:
         if (wait_s := self._token_wait_s(now)) > 0:
             raise OverLimit("tokens_per_minute", wait_s)
         if most := self.limits.requests_per_minute:
+            most = max(most // self.gateways, 1)
             recent = self._accepted_at = self._accepted_at or deque()
             while recent and recent[0] <= now - _MINUTE_S:
                 recent.popleft()
@@ -60,10 +67,18 @@ class Tenant:
 
     def held_until(self, now: float) -> float | None:
         """When its own limits will let another request run: None for now, infinity for when one ends."""
-        if self.limits.concurrency and self.running >= self.limits.concurrency:
+        if self.limits.concurrency and (self.running >= self.limits.concurrency or self.turns_granted == 0):
             return math.inf
         wait_s = self._token_wait_s(now)
         return now + wait_s if wait_s > 0 else None
+
+    def take_unshared_tokens(self) -> int:
+        before, self._shared_tokens = self._shared_tokens, self.input_tokens + self.output_tokens
+        return self._shared_tokens - before
+
+    def adopt_bucket(self, level: float, now: float) -> None:
+        """Take the cluster's count of recent tokens, which has all that were shared."""
+        self._bucket, self._bucket_at, self._bucket_total = level, now, self._shared_tokens
 
     def _token_wait_s(self, now: float) -> float:
         if not (rate := self.limits.tokens_per_minute):
@@ -71,8 +86,8 @@ class Tenant:
             return 0
         total = self.input_tokens + self.output_tokens
         if self._bucket_at is not None:
-            leaked = (now - self._bucket_at) * rate / _MINUTE_S
+            leaked = (now - self._bucket_at) * rate / self.gateways / _MINUTE_S
             self._bucket = max(self._bucket - leaked, 0) + total - self._bucket_total
         self._bucket_at, self._bucket_total = now, total
         excess = self._bucket - rate
-        return (excess + 1) * _MINUTE_S / rate if excess >= 0 else 0
+        return (excess + 1) * _MINUTE_S * self.gateways / rate if excess >= 0 else 0

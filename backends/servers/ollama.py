@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import Raw
 
-from backends.adapter import Adapter, Probe, routes
+from backends.adapter import Adapter, Probe, Profile, routes
 from backends.api import Api, text_length
 from backends.apis.openai import Chat, Completions
 from backends.apis.prefill import Embeddings
@@ -105,10 +105,17 @@ class Ollama(Adapter):
     reads = Adapter.reads | {"GET /", "GET /api/version", "GET /api/tags", "GET /api/ps", "POST /api/show"}
     health_path = "/api/version"
     folds_keys = True
+    takes_any_model = False
 
     async def recognises(self, probe: Probe) -> bool:
         # Not `/api/tags`, which other servers imitate.
         return isinstance(dig(await probe.json("/api/version"), "version"), str)
+
+    async def describe(self, probe: Probe) -> Profile:
+        names = await probe.model_names()
+        return Profile(
+            models=tuple(dict.fromkeys([*names, *(name.removesuffix(":latest") for name in names)]))
+        )
 
 
 ADAPTER = Ollama()

@@ -130,6 +130,7 @@ _ANY = {"messages": _CHAT, "prompt": _COMPLETIONS, "input": _EMBEDDINGS, "query"
 class Vllm(Adapter):
     kind = "vllm"
     precedence = 30
+    takes_any_model = False
     queued = (
         Adapter.queued
         | routes(_CHAT, "/v1/chat/completions")

@@ -17,6 +17,7 @@ from gateway.config.values import (
     Name,
     Number,
     Price,
+    RedisUrl,
     Route,
     Seconds,
     ServerUrl,
@@ -144,6 +145,14 @@ class TimeoutsConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ClusterConfig:
+    url: Annotated[str, RedisUrl()] | None = key(None, "The Redis or Valkey that several gateways share.")
+    namespace: Name = key("fairgate", "Starts every key, so that clusters can share a Redis.")
+    gateways: Count = key(3, "How many gateways to assume if Redis cannot be reached at the start.")
+    timeout: Seconds = key(0.5, "How long Redis may take before a gateway goes on without it.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Config:
     listen: Annotated[Address, Listen()] = key(Address("127.0.0.1", 8080), "Where tenants call.")
     tls: TlsConfig = key(TlsConfig, "HTTPS for tenants.")
@@ -173,3 +182,8 @@ class Config:
     limits: LimitsConfig = key(LimitsConfig, "What the gateway refuses.")
     timeouts: TimeoutsConfig = key(TimeoutsConfig, "How long the gateway waits.")
     usage_log: Name | None = key(None, "A file that gets one JSON line for each request.")
+    cluster: ClusterConfig = key(ClusterConfig, "Only for several gateways.")
+
+    def __post_init__(self) -> None:
+        if self.cluster.url and (self.policy != "vtc" or self.preemption.enabled):
+            raise ValueError("has a cluster, which works only with policy vtc and without preemption")

@@ -163,6 +163,18 @@ class ServerUrl(Text):
         return f"{url.scheme}://{url.netloc.lower()}{url.path.rstrip('/').removesuffix('/v1')}"
 
 
+class RedisUrl(Text):
+    secret = True
+
+    def parse(self, text: str) -> str:
+        if not re.fullmatch(r"(redis|rediss|unix)://[!-~]+", text):
+            raise ValueError("must start with redis://, rediss:// or unix://")
+        return text
+
+    def show(self, value: Any) -> str:
+        return re.sub(r"(?<=://).*(?=@)|(?<=password=)[^&]*", "***", value)
+
+
 class Route(Text):
     def parse(self, text: str) -> str:
         match = re.fullmatch(r"(GET|POST|PUT|PATCH|DELETE)\s+(/[!-~]*)", text, re.IGNORECASE)

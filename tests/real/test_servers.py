@@ -255,7 +255,7 @@ async def test_every_choice_is_charged_and_each_prompt_once(kind, server, gate, 
         "messages-too-long": (CLAUDE, {"messages": [{"role": "user", "content": TOO_LONG}]}),
     },
     llamacpp={"native-too-long": (NATIVE, {"prompt": TOO_LONG})},
-    vllm={"unknown-model": (TEXT, {"model": "absent"}), "greedy-n": (TEXT, {"n": 2})},
+    vllm={"greedy-n": (TEXT, {"n": 2})},
 )
 async def test_a_refusal_is_the_servers_own_and_is_free(server, gate, http, path, changes, stream):
     body = body_for(path, changes, stream)
