@@ -43,11 +43,11 @@ class Body:
         return list(self._fields)
 
     def raw(self, path: str) -> Raw | None:
-        key, _, rest = path.partition(".")
-        value: Raw | None = self._fields.get(key)
-        if value is None or value == _NULL:
-            return None
-        return self.part(key).raw(rest) if rest else value
+        if "." in path:
+            key, _, rest = path.partition(".")
+            return self.part(key).raw(rest) if key in self._fields else None
+        value: Raw | None = self._fields.get(path)
+        return None if value is None or value == _NULL else value
 
     def part(self, key: str) -> "Body":
         """A nested object; empty if it is absent."""
@@ -70,8 +70,8 @@ class Body:
     def integer(self, path: str) -> int | None:
         """Also reads `"8"` and `8.0`, as some servers do."""
         value = self.get(path)
-        if value is None:
-            return None
+        if value is None or (type(value) is int and abs(value) < 2**53):
+            return value
         try:
             number = math.nan if isinstance(value, bool) else float(value)
         except (TypeError, ValueError, OverflowError):

@@ -22,7 +22,10 @@ class Head:
     headers: list[tuple[str, str]]
 
     def get(self, name: str) -> str:
-        return next((value for key, value in self.headers if key == name), "")
+        for key, value in self.headers:
+            if key == name:
+                return value
+        return ""
 
     @property
     def streams(self) -> bool:

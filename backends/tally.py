@@ -28,11 +28,12 @@ class Tally:
         counts = self._choices.get(choice)
         if counts is None:
             counts = self._choices[choice] = [0, 0]
-        before = max(counts)
-        counts[0] += events
-        if counted and counts[1] < counted < _IMPOSSIBLE:
-            counts[1] = counted
-        self._summed += max(counts) - before
+        seen, said = counts
+        before = seen if seen > said else said  # Not `max`, whose call costs more than the rest together.
+        counts[0] = seen = seen + events
+        if counted and said < counted < _IMPOSSIBLE:
+            counts[1] = said = counted
+        self._summed += (seen if seen > said else said) - before
         if self._summed > self.output:
             self.output = self._summed
 
@@ -68,4 +69,4 @@ class Tally:
     def count_token(self, choice: int) -> None:
         """For a stream in which every event is exactly one token."""
         counts = self._choices.get(choice)
-        self.saw(choice, 1, max(counts) + 1 if counts else 1)
+        self.saw(choice, 1, counts[0] + 1 if counts else 1)

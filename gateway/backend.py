@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from backends import ADAPTERS, Adapter, ErrorShape, Head, Load, Meter, Probe, Problem, Profile, detect
 from gateway import headers
 from gateway.config.schema import BackendConfig, Config, TimeoutsConfig
+from gateway.counting import Counting
 from gateway.upstream import Upstream
 from policies import Capacity, Grant, Server
 
@@ -42,6 +43,7 @@ class Backend:
         self.trouble: str | None = "not checked yet"
         """Why it is down, or None."""
         self.retiring = False
+        self.counting = Counting()
         self.relays: set[Relay] = set()
         self.checked = asyncio.Event()
         self._on_change = on_change

@@ -1,6 +1,6 @@
 """What the gateway knows of one request, filled in along its way."""
 
-import secrets
+import random
 import time
 from dataclasses import dataclass, field
 from typing import Literal
@@ -14,7 +14,7 @@ Outcome = Literal["complete", "refused", "failed", "cancelled", "rejected"]
 """Refused is by the server, with a 4xx; rejected is by the gateway; cancelled is by the caller."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class Call:
     """A request that has been read and sized."""
 
@@ -28,7 +28,7 @@ class Call:
     demand: Demand
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Bill:
     outcome: Outcome
     usage: Usage | None = None
@@ -42,7 +42,7 @@ class Receipt:
     """A request's story, for the metrics and the usage log. It holds no key and no prompt."""
 
     route: str
-    id: str = field(default_factory=lambda: secrets.token_hex(8))
+    id: str = field(default_factory=lambda: f"{random.getrandbits(64):016x}")
     arrived_at: float = field(default_factory=time.monotonic)
     tenant: str = ""
     demand: Demand | None = None

@@ -1,7 +1,6 @@
 """The caller's end of a reply, which can be written to from a callback."""
 
 import asyncio
-from collections.abc import Callable
 
 from aiohttp import HttpVersion11, web
 
@@ -20,18 +19,22 @@ class Downstream:
         self._patience_s = patience_s
         self.own_headers = {"x-request-id": request_id, "x-fairgate-request-id": request_id}
         self._held: list[bytes] = []
-        self._write: Callable[[bytes], None] = self._held.append
+        self._begun = False
+        self._chunked = request.version >= HttpVersion11
         self._transport = request.transport
         self.touched = False
         """Whether any of a reply has been written, after which there can be no other."""
 
     def write(self, data: bytes) -> bool:
         """Send at once. False if the caller is too far behind to be sent more."""
-        self.touched = True
         transport = self._transport
+        if not self._begun:
+            self.touched = True
+            self._held.append(data)
+            return True
         if transport is None or transport.is_closing():
             return True  # The handler is about to be cancelled.
-        self._write(data)
+        transport.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
         return transport.get_write_buffer_size() < BACKLOG_BYTES
 
     async def whole(self, status: int, headers: Headers) -> web.StreamResponse:
@@ -44,15 +47,13 @@ class Downstream:
 
     async def begin(self, status: int, headers: Headers) -> None:
         self._response = web.StreamResponse(status=status, headers=self._with_own(headers))
-        chunked = self._request.version >= HttpVersion11
-        if not chunked:
+        if not self._chunked:
             self._response.force_close()  # Closing is the only way that HTTP/1.0 has to end it.
         if self._transport is None or self._transport.is_closing():
             raise asyncio.CancelledError  # The caller has left, and aiohttp is about to say so.
         await self._response.prepare(self._request)
         # From here on the transport is written to directly, which spares each token a task switch.
-        send = self._transport.write
-        self._write = (lambda data: send(b"%x\r\n%b\r\n" % (len(data), data))) if chunked else send
+        self._begun = True
         if self._held:
             self.write(b"".join(self._held))
             self._held.clear()

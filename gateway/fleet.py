@@ -31,6 +31,7 @@ class Fleet:
         self._decided = asyncio.Event()
         """Clear while the only hope of service is a server that has yet to be checked."""
         self._closing = False
+        self._destinations: dict[str, routing.Destination] = {}
         self._tasks: dict[Backend, asyncio.Task[None]] = {}
         self.reconfigure(config)
 
@@ -59,7 +60,16 @@ class Fleet:
     def resolve(self, route: str) -> routing.Destination:
         if self._closing:
             raise shutting_down()
-        return routing.resolve(route, self.backends)
+        if not (to := self._destinations.get(route)):
+            to = routing.resolve(route, self.backends)
+            if to.api:  # There are few of these, where a wildcard admits any number of other routes.
+                self._destinations[route] = to
+        return to
+
+    def for_model(self, to: routing.Destination, model: object) -> routing.Destination:
+        if len(self.backends) == 1 and isinstance(model, str) and model in self.backends[0].profile.models:
+            return routing.Destination(to.backends, to.api, to.route, model)
+        return routing.for_model(to, model, self.backends)
 
     @property
     def present(self) -> list[Backend]:
@@ -111,6 +121,7 @@ class Fleet:
         self._changed()
 
     def _changed(self) -> None:
+        self._destinations.clear()
         if any(backend.server.accepting for backend in self.backends):
             self.ready.set()
         else:

@@ -1,6 +1,7 @@
 """Reads a request and finds its size, without holding up other streams."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,12 +13,13 @@ from gateway.body_shape import check_shape
 from gateway.call import Call
 from gateway.config import Config
 from gateway.fleet import Fleet
-from gateway.routing import Destination, for_model
+from gateway.routing import Destination
 from gateway.sizing import Estimator, load_tokenizer
 from policies import Demand
 
 _INLINE_BYTES = 2**16
 """A body up to this size is sized on the event loop, in about a millisecond at most."""
+_NO_WAIT = contextlib.nullcontext()
 
 
 async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable[[int], None]) -> bytes:
@@ -28,7 +30,7 @@ async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable
         request.writer.output_size = 0
     pieces, size = [], 0
     try:
-        async with asyncio.timeout(None if content.is_eof() else config.timeouts.request):
+        async with _NO_WAIT if content.is_eof() else asyncio.timeout(config.timeouts.request):
             while not too_large and (piece := await content.readany()):
                 pieces.append(piece)
                 size += len(piece)
@@ -64,7 +66,7 @@ class Intake:
         body = Body.parse(data)
         if any(backend.adapter and backend.adapter.folds_keys for backend in to.backends):
             body = body.folded()
-        to = for_model(to, body.get("model"), self._fleet.backends)
+        to = self._fleet.for_model(to, body.get("model"))
         assert to.api is not None
         backends = to.backends
         api = to.api.resolve(body)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
@@ -38,6 +39,7 @@ class Metrics(Collector):
     def __init__(self, config: Config, status: Callable[[], dict[str, Any]]) -> None:
         self.config, self._status = config, status
         self._named: set[str] = set()
+        self._series = cache(lambda metric, *labels: metric.labels(*labels))  # `labels` itself is slow.
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         registry.register(self)
@@ -63,26 +65,26 @@ class Metrics(Collector):
         self.reloads = counter("config_reloads", "Reloads of the config.", "result")
 
     def record(self, receipt: Receipt) -> None:
-        tenant, bill = self._label(receipt.tenant), receipt.bill
-        self._requests.labels(tenant, bill.outcome, receipt.reason or "").inc()
+        tenant, bill, series = self._label(receipt.tenant), receipt.bill, self._series
+        series(self._requests, tenant, bill.outcome, receipt.reason or "").inc()
         if receipt.admitted_at is not None:
-            self._queued.labels(tenant).observe(receipt.admitted_at - receipt.arrived_at)
+            series(self._queued, tenant).observe(receipt.admitted_at - receipt.arrived_at)
         if receipt.first_token_at is not None:
-            self._first_token.labels(tenant).observe(receipt.first_token_at - receipt.arrived_at)
+            series(self._first_token, tenant).observe(receipt.first_token_at - receipt.arrived_at)
         if receipt.pauses:
-            self._pauses.labels(tenant).inc(receipt.pauses)
+            series(self._pauses, tenant).inc(receipt.pauses)
         if not (usage := bill.usage):
             return
-        self._service.labels(tenant).inc(receipt.service)
-        self._tokens.labels(tenant, "input").inc(usage.input_tokens)
-        self._tokens.labels(tenant, "output").inc(usage.output_tokens)
+        series(self._service, tenant).inc(receipt.service)
+        series(self._tokens, tenant, "input").inc(usage.input_tokens)
+        series(self._tokens, tenant, "output").inc(usage.output_tokens)
         if usage.cached_tokens:
-            self._tokens.labels(tenant, "cached").inc(usage.cached_tokens)
+            series(self._tokens, tenant, "cached").inc(usage.cached_tokens)
         if not (bill.input_is_exact and bill.output_is_exact):
-            self._estimated.labels(tenant).inc()
+            series(self._estimated, tenant).inc()
         if bill.outcome == "complete" and usage.output_tokens:
             error = receipt.predicted_output - usage.output_tokens
-            self._error.labels("over" if error >= 0 else "under").observe(abs(error))
+            series(self._error, "over" if error >= 0 else "under").observe(abs(error))
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         status = self._status()

@@ -90,6 +90,8 @@ class Pool:
         return ticket
 
     def dispatch(self) -> None:
+        if not self.scheduler.has_waiting:
+            return
         now = time.monotonic()
         while True:
             for lease in self.scheduler.admit(now):

@@ -14,6 +14,10 @@ from gateway.downstream import Downstream
 _KEEP_ALIVE_S = 5
 
 
+def _ignore(*_: object) -> None:
+    pass
+
+
 class Relay:
     """Tokens pass inside the upstream's callback. `deliver` wakes only to begin, to wait and to end."""
 
@@ -21,8 +25,8 @@ class Relay:
         self,
         backend: Backend,
         downstream: Downstream,
-        on_tokens: Callable[[int, int, float], None] = lambda *_: None,
-        on_end: Callable[["Relay"], None] = lambda _: None,
+        on_tokens: Callable[[int, int, float], None] = _ignore,
+        on_end: Callable[["Relay"], None] = _ignore,
         *,
         expects_tokens: bool = False,
         splice: Splice | None = None,
@@ -36,6 +40,7 @@ class Relay:
         self._expects_tokens = expects_tokens
         self._splice = splice
         self._counted = 0
+        self._due = False
         self._backed_up = False
         self._wake = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
@@ -81,17 +86,31 @@ class Relay:
             self._splice = None
 
     def on_body(self, data: bytes) -> None:
-        meter = self.meter
+        meter, downstream = self.meter, self._downstream
         assert meter is not None
         if forward := meter.feed(self._splice.feed(data) if self._splice else data):
-            self._forward(forward)
-        now, tally = time.monotonic(), meter.tally
+            if not downstream.touched:
+                self._wake.set()
+            if not downstream.write(forward):
+                self._back_up()
+        if not self._counted or self._splice:
+            self.count_tokens(time.monotonic())
+        elif not self._due:
+            self._due = True
+            self.backend.counting.add(self)
+
+    def count_tokens(self, now: float) -> None:
+        """Pass on what the meter has counted, and note that the server is alive."""
+        self._due = False
+        if self.ended or self.meter is None:
+            return
+        tally = self.meter.tally
+        if self._counted or tally.output or not self.meter.reads_events:  # A comment is no first token.
+            self._deadline = now + self._idle_s
         if tally.output > self._counted:
             self._counted = tally.output
             self.backend.upstream.heard_at = now
             self._on_tokens(tally.input, tally.output, now)
-        if self._counted or not meter.reads_events:  # A keep-alive comment is no first token.
-            self._deadline = now + self._idle_s
 
     def on_end(self, problem: Problem | None) -> None:
         meter, plain = self.meter, self._request.plain
@@ -101,7 +120,7 @@ class Relay:
             return
         if meter and (problem is None or meter.finished):
             if forward := meter.end():
-                self._forward(forward)
+                self._downstream.write(forward)
             cut = Problem(502, "stream_cut", "the server ended the reply before it was complete")
             problem = None if meter.finished else cut
         self.stop(problem)
@@ -116,6 +135,8 @@ class Relay:
             self._hang_up()
         finally:
             self._on_end(self)
+            # These lead back here, and a cycle would keep the request's body until the next collection.
+            self._on_tokens = self._on_end = _ignore
 
     async def deliver(self, errors: ErrorShape) -> web.StreamResponse:
         """Raises Problem if the reply failed while the caller can still be told so by a status."""
@@ -126,7 +147,7 @@ class Relay:
         assert self.meter is not None
         status = self.meter.head.status
         sent = headers.to_caller(self.meter.head.headers, streams=self.meter.streams)
-        if self.ended and not self.problem and not self.meter.streams:
+        if self.ended and not self.problem:
             return await downstream.whole(status, sent)
         await downstream.begin(status, sent)
         await self._follow()
@@ -151,14 +172,10 @@ class Relay:
             self._deadline = time.monotonic() + self._idle_s
             self.exchange.resume()
 
-    def _forward(self, data: bytes) -> None:
-        downstream = self._downstream
-        if not downstream.touched:
-            self._wake.set()
-        if not downstream.write(data):
-            self._backed_up = True
-            self.exchange.pause()
-            self._wake.set()
+    def _back_up(self) -> None:
+        self._backed_up = True
+        self.exchange.pause()
+        self._wake.set()
 
     def _hang_up(self) -> None:
         self.backend.relays.discard(self)
@@ -173,6 +190,8 @@ class Relay:
 
     def _check_time(self) -> None:
         """One timer that looks at a moving deadline is far cheaper than a new timer for each token."""
+        if self._due:
+            self.count_tokens(time.monotonic())
         left = self._idle_s if self._backed_up else self._deadline - time.monotonic()
         if left > 0:
             self._timer = asyncio.get_running_loop().call_later(min(left, self._idle_s), self._check_time)

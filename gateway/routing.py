@@ -16,7 +16,7 @@ _TGI_ERRORS = ADAPTERS["tgi"].queued["POST /"].errors
 _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Destination:
     backends: list[Backend]
     api: Api | None

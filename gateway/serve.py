@@ -7,6 +7,7 @@ import json
 import logging
 import shlex
 import signal
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -27,6 +28,7 @@ async def serve(read_config: Callable[[], Config], file: Path | None) -> None:
     _on_signal("SIGINT", now.set)
     _on_signal("SIGHUP", reload.set)
     _allow_many_connections()
+    sys.setswitchinterval(0.0005)  # Or a thread sizing a large body would cost each write of a token 5 ms.
     version, config = reloading.fingerprint(file), read_config()
     bundled = BundledServer(config.bundled) if config.bundled.model else None
 
@@ -45,6 +47,7 @@ async def serve(read_config: Callable[[], Config], file: Path | None) -> None:
             tasks += [asyncio.create_task(_until_drained(gateway, stop)), asyncio.create_task(follow)]
             greeting = asyncio.create_task(_greet(gateway))
             gc.freeze()  # What exists by now lives for good, and need not be scanned at every collection.
+            gc.set_threshold(20_000)
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             greeting.cancel()
             done.pop().result()

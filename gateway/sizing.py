@@ -19,7 +19,7 @@ _FIRST_GUESS = 0.25
 _SMOOTHING = 0.2
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Estimate:
     tokens: int
     exact: bool

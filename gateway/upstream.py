@@ -107,11 +107,12 @@ class Exchange:
         self._upstream, self._request, self._connect_timeout_s = upstream, request, connect_timeout_s
         self._receiver: Receiver | None = receiver
         self._connecting: asyncio.Task[None] | None = None
+        self._pieces: list[bytes] = []
+        self.on_body = self._pieces.append
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
         self._headers: list[tuple[str, str]] = []
         self._head_bytes = 0
         self._head: Head | None = None
-        self._pieces: list[bytes] = []
         self._complete = False
         self._reusable = False
         self._inflate: zlib._Decompress | None = None
@@ -147,9 +148,6 @@ class Exchange:
         if (status := self._parser.get_status_code()) >= 200 and self._head is None:
             self._head = Head(status, headers)
 
-    def on_body(self, data: bytes) -> None:
-        self._pieces.append(data)
-
     def on_message_complete(self) -> None:
         assert self._parser is not None
         self._complete = self._head is not None
@@ -183,8 +181,12 @@ class Exchange:
                 self._read_head(len(data), receiver)
             if self._pieces:
                 # What came in one read goes on in one write.
-                pieces, self._pieces = self._pieces, []
-                self._deliver(b"".join(pieces), receiver)
+                body = b"".join(self._pieces)
+                self._pieces.clear()
+                if self._inflate:
+                    self._deliver_inflated(self._inflate, body, receiver)
+                else:
+                    receiver.on_body(body)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade, zlib.error) as error:
             self._end(Problem(502, "bad_reply", f"the server's reply cannot be read: {error}"))
         except Problem as problem:
@@ -203,12 +205,9 @@ class Exchange:
             head = Head(head.status, [each for each in head.headers if each[0] != "content-encoding"])
         receiver.on_head(head)
 
-    def _deliver(self, data: bytes, receiver: Receiver) -> None:
-        if self._inflate is None:
-            receiver.on_body(data)
-            return
-        while self._receiver and (piece := self._inflate.decompress(data, _INFLATE_BYTES)):
-            data = self._inflate.unconsumed_tail
+    def _deliver_inflated(self, inflate: "zlib._Decompress", data: bytes, receiver: Receiver) -> None:
+        while self._receiver and (piece := inflate.decompress(data, _INFLATE_BYTES)):
+            data = inflate.unconsumed_tail
             receiver.on_body(piece)
 
     def _finish(self) -> None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from policies.server import Server
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class Demand:
     """A request's size, as far as it is known before it runs."""
 
@@ -38,7 +38,7 @@ class Demand:
         return self.input_tokens / self.prompts
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Usage:
     """What a request really took."""
 

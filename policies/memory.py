@@ -86,12 +86,15 @@ class Forecast:
     """
 
     _STAGGER_FROM = 0.5
-    _STAGGER_SLACK_STEPS = 4
+    _STAGGER_PACE = 0.9
+    """Of the ideal interval, so that time lost to a peak is made up."""
+    _STAGGER_SLACK_STEPS = 12
     _CHANGES_PER_REBUILD = 1 / 64
     """Rebuilding is O(running), so a large server does it only after this part of it has changed."""
 
-    def __init__(self, *, context: float = math.inf, block: int = 1) -> None:
-        self._context = context
+    def __init__(self, *, context: float = math.inf, block: int = 1, bounded: bool = True) -> None:
+        """With no budget to fit in, it is not `bounded`, and only has to say what is used."""
+        self._context, self._bounded = context, bounded
         self._waste = (block - 1) / 2
         self._leases: dict[Lease, None] = {}
         self._changes = 0.0
@@ -101,18 +104,21 @@ class Forecast:
         self._held: list[float] = [0]
         self._alive: list[float] = [0]
         self._peak = 0.0
+        self._paced_budget = math.inf
+        """Infinite until memory has first been tight."""
         self._steps = 0.0
         self._next_step = 0.0
         self._streams = 0
-        self._budget = math.inf
 
     def add(self, lease: Lease) -> None:
         self._leases[lease] = None
         self._streams += lease.account.demand.streams
         self._changes += 1
+        if not self._bounded:
+            return
         left, held, sequences = self._outlook(lease, lease.sent_at)
         self._added += held + sequences * left
-        interval = left * (held + sequences * left / 2) / self._budget
+        interval = left * (held + sequences * left / 2) / self._paced_budget * self._STAGGER_PACE
         self._next_step = (
             min(max(self._next_step, self._steps - self._STAGGER_SLACK_STEPS), self._steps) + interval
         )
@@ -134,7 +140,7 @@ class Forecast:
         if 2 * (self._peak + self._added + held + sequences * left) <= budget and self._changes < math.inf:
             return True  # Far from full: even a dated forecast settles it.
         self._refresh(now)
-        self._budget = budget
+        self._paced_budget = budget
         early = self._streams and self._steps < self._next_step  # Only streams show the steps go by.
         grows = sequences * left > held / 2  # One that hardly grows has no peak to spread.
         if stagger and early and grows and self._peak + self._added > budget * self._STAGGER_FROM:

@@ -10,6 +10,7 @@ from policies.account import Lease
 
 _SHORTEST_ROUND_S = 1
 _FEWEST_EVENTS, _EVENTS_TO_AVERAGE = 4, 32
+_NEGLIGIBLE_WAIT_S = 0.02
 _PREFILL_SPEEDUP = 16
 """Roughly how many input tokens take the time of one output token."""
 
@@ -131,6 +132,8 @@ class Watch:
         speed = offered * self._work / self._work_s if self._work_s else None
         if not sighted:
             needed = speed * self._best_token_s if speed else offered
+        elif 0 < self._wait_s < _NEGLIGIBLE_WAIT_S * self._first_tokens:
+            needed = offered
         elif self._wait_s:
             on_the_way = (offered - started) * self._best_wait_s * self._first_tokens / self._wait_s
             needed = max(self._peak, started + on_the_way)

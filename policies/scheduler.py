@@ -86,6 +86,10 @@ class Scheduler:
         lane = self._held.first()
         return min(self._held_until[lane] if lane else math.inf, self._preempt_at)
 
+    @property
+    def has_waiting(self) -> bool:
+        return bool(self.queue.eligible or self._held_until)
+
     def reconfigure(self, policy: Policy, now: float) -> None:
         """Take up a new policy and the tenants' current weights and limits. Counters stay."""
         self.policy = policy
@@ -117,11 +121,12 @@ class Scheduler:
         """Lease out all that fits, in order."""
         leases: list[Lease] = []
         passed: list[Lane] = []
-        while (held := self._held.first()) and self._held_until[held] <= now:
+        while self._held_until and (held := self._held.first()) and self._held_until[held] <= now:
             self._review(held, now)
         open_servers = [server for server in self.servers if server.accepting]
         while open_servers and len(passed) < _LOOK_AHEAD and (lane := self.queue.first()):
-            if not self._review(lane, now):
+            if lane.tenant.held_until(now) is not None:  # Its tokens, or its use of another pool, have grown.
+                self._review(lane, now)
                 continue
             account = lane.waiting[0]
             able = [server for server in open_servers if _may_use(account, server)]
@@ -266,7 +271,8 @@ class Scheduler:
         self.queue.take_turn(lane, account.prepaid)
         account.lease = lease
         lease.server.take(lease)
-        self._affinity.record(demand.prefixes, lease.server)
+        if demand.prefixes:
+            self._affinity.record(demand.prefixes, lease.server)
         lane.running += 1
         account.tenant.queued -= 1
         account.tenant.running += 1

@@ -61,8 +61,13 @@ class Server:
     def resize(self, capacity: Capacity) -> None:
         """Take a new capacity, and forget what was learned about the old one."""
         self.capacity = capacity
-        model = Reserved if capacity.memory == "reserved" else Forecast
-        self.memory: Memory = model(context=capacity.context, block=capacity.block)
+        self.memory: Memory
+        if capacity.memory == "reserved":
+            self.memory = Reserved(context=capacity.context, block=capacity.block)
+        else:
+            self.memory = Forecast(
+                context=capacity.context, block=capacity.block, bounded=capacity.kv_tokens < math.inf
+            )
         self.tuner = None if capacity.opening is None else Tuner(capacity.opening)
         for lease in self.leases:
             self._count_in(lease)

@@ -102,7 +102,7 @@ class ChunkMeter(StreamMeter):
 
     def count_choice(self, chunk: Chunk, choice: Choice) -> None:
         self.tally.saw(choice.index or 0, choice.has_output)
-        if len(chunk.usage) > len(b"null"):
+        if chunk.usage:
             self.tally.report(*read_usage(loads(chunk.usage)))
 
     def count_choice_usage(self, choice: Choice, usage: Raw) -> None:
