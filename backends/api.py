@@ -79,9 +79,10 @@ class Api:
         prompt = Prompt()
         for name in self.prompt_fields:
             prompt.add_prompts(body, name)
-        context = {name: body.get(name) for name in self.context_fields if name in body}
+        context = {name: value for name in self.context_fields if (value := body.get(name)) is not None}
         prompt.templated = bool(context)
-        prompt.add(context)
+        if context:
+            prompt.add(context)
         return prompt
 
     def prefixes(self, body: Body) -> tuple[int, ...]:

@@ -46,7 +46,7 @@ class Prompt:
         while pending:
             item = pending.pop()
             if isinstance(item, str):
-                self._add_text(item)
+                self.texts.append(self._without_images(item) if "![](" in item else item)
             elif isinstance(item, list):
                 pending += reversed(item)
             elif isinstance(item, dict):
@@ -62,13 +62,12 @@ class Prompt:
             self.media += len(media) if isinstance(media, list) else bool(media)
         return list(item.values())
 
-    def _add_text(self, text: str) -> None:
-        if "![](" in text:  # How TGI takes an image.
-            end = text.rfind(")") + 1  # An unclosed one would be scanned to the end again and again.
-            head, images = _INLINE_IMAGE.subn("", text[:end])
-            text = head + text[end:]
-            self.media += images
-        self.texts.append(text)
+    def _without_images(self, text: str) -> str:
+        """TGI takes an image as Markdown."""
+        end = text.rfind(")") + 1  # An unclosed one would be scanned to the end again and again.
+        head, images = _INLINE_IMAGE.subn("", text[:end])
+        self.media += images
+        return head + text[end:]
 
 
 def _are_ids(data: bytes) -> bool:

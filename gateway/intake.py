@@ -31,8 +31,8 @@ async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable
     pieces, size = [], 0
     try:
         async with _NO_WAIT if content.is_eof() else asyncio.timeout(config.timeouts.request):
-            while not too_large and (piece := await content.readany()):
-                pieces.append(piece)
+            while not too_large and not content.at_eof():
+                pieces.append(piece := await content.readany())
                 size += len(piece)
                 too_large = size > most
                 on_bytes(len(piece))
