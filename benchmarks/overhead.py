@@ -1,0 +1,151 @@
+"""What a proxy costs: none, nginx, vllm-router, LiteLLM and Fairgate in front of the same mock server.
+
+It needs Linux, nginx on the PATH, and an environment with the two peers from PyPI:
+
+\b
+    python -m venv .cache/peers && .cache/peers/bin/pip install vllm-router 'litellm[proxy]'
+"""
+
+import asyncio
+import statistics
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+import uvloop
+
+from benchmarks.cheap_http import Caller, chat_request
+from benchmarks.load import p50_p99
+from tests.support.processes import ROOT, child, free_port, gateway_process
+
+NGINX = """daemon off; master_process off; pid {folder}/pid; error_log stderr;
+events {{ worker_connections 4096; }}
+http {{
+  access_log off; client_body_temp_path {folder}; proxy_temp_path {folder}; keepalive_requests 1000000;
+  upstream mock {{ server {mock}; keepalive 512; keepalive_requests 1000000; }}
+  server {{ listen 127.0.0.1:{port}; location / {{
+    proxy_pass http://mock; proxy_http_version 1.1; proxy_set_header Connection ""; proxy_buffering off;
+}} }} }}"""
+LITELLM = """model_list:
+- {{model_name: m, litellm_params: {{model: openai/m, api_base: '{mock}/v1', api_key: x}}}}"""
+STREAM_TOKENS = 200
+NAMES = ("none", "nginx", "vllm-router", "litellm", "fairgate")
+
+
+def mock_server():
+    url = f"http://127.0.0.1:{(port := free_port())}"
+    return child([sys.executable, "-m", "benchmarks.cheap_http", port], url=url, ready=url)
+
+
+def proxy(name, mock, peers, folder):
+    url, file, env = f"http://127.0.0.1:{(port := free_port())}", folder / name, {}
+    if name == "fairgate":
+        return gateway_process("--backend", mock.url)
+    if name == "nginx":
+        file.write_text(NGINX.format(folder=folder, mock=mock.url.removeprefix("http://"), port=port))
+        command = ["nginx", "-c", file]
+    elif name == "vllm-router":
+        command = [
+            peers / "bin/vllm-router",
+            "--host",
+            "127.0.0.1",
+            "--port",
+            port,
+            "--worker-urls",
+            mock.url,
+        ]
+        command += ["--policy", "round_robin", "--log-level", "error", "--max-concurrent-requests", 100_000]
+        command += ["--prometheus-host", "127.0.0.1", "--prometheus-port", free_port()]
+    else:
+        file.write_text(LITELLM.format(mock=mock.url))
+        command = [peers / "bin/litellm", "--host", "127.0.0.1", "--port", port, "--config", file]
+        env = {"LITELLM_LOCAL_MODEL_COST_MAP": "True", "LITELLM_MASTER_KEY": "sk-benchmark"}
+    return child(command, url=url, ready=url + ("/health/liveliness" if env else "/health"), env=env)
+
+
+def cpu_s(process):
+    return (
+        sum(
+            int(file.read_text().split()[0]) for file in Path(f"/proc/{process.pid}/task").glob("*/schedstat")
+        )
+        / 1e9
+    )
+
+
+def resident_mb(process):
+    return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
+
+
+def port_of(server):
+    return int(server.url.rpartition(":")[2])
+
+
+async def load(server, *, callers, requests_each, tokens):
+    """The proxy's CPU in µs for each request, and each request's ms."""
+    connections = [await Caller.connect(port_of(server)) for _ in range(callers)]
+    times = []
+
+    async def call(connection, request):
+        for _ in range(requests_each):
+            began = time.perf_counter()
+            await connection.ask(request, tokens)
+            times.append((time.perf_counter() - began) * 1000)
+
+    before = cpu_s(server.process)
+    async with asyncio.timeout(120):
+        await asyncio.gather(
+            *(call(each, chat_request(tokens, tenant=n % 8)) for n, each in enumerate(connections))
+        )
+    used = cpu_s(server.process) - before
+    for connection in connections:
+        connection.transport.close()
+    return used * 1e6 / len(times), times
+
+
+async def one_round(server, part):
+    per_stream, _ = await load(server, callers=256 // part, requests_each=1, tokens=STREAM_TOKENS)
+    per_request, _ = await load(server, callers=32, requests_each=256 // part**2, tokens=4)
+    _, times = await load(server, callers=1, requests_each=1000 // part, tokens=4)
+    return per_stream / STREAM_TOKENS, per_request, *p50_p99(times), resident_mb(server.process)
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(NAMES[1:]))
+@click.option("--peers", type=Path, default=ROOT / ".cache/peers", help="The environment with the peers.")
+@click.option("--rounds", default=3, show_default=True)
+def main(names, peers, rounds):
+    with ExitStack() as stack:
+        folder, mock = (
+            Path(stack.enter_context(tempfile.TemporaryDirectory())),
+            stack.enter_context(mock_server()),
+        )
+        servers = {"none": mock} | {
+            name: stack.enter_context(proxy(name, mock, peers, folder)) for name in names or NAMES[1:]
+        }
+        figures = {name: [] for name in servers}
+        for _ in range(
+            1 + rounds
+        ):  # They take turns, so that a slow minute hits them all. The first is a warm-up.
+            for name, server in servers.items():
+                figures[name].append(uvloop.run(one_round(server, 8 if name == "litellm" else 1)))
+    medians = {
+        name: [statistics.median(column) for column in zip(*rows[1:], strict=True)]
+        for name, rows in figures.items()
+    }
+    _, _, direct_p50, direct_p99, _ = medians.pop("none")
+    print("| Proxy | µs a token | µs a request | Added p50 | p99 | Memory |\n|---|---|---|---|---|---|")
+    for name, (token, request, p50, p99, memory) in medians.items():
+        added = f"{p50 - direct_p50:.2f} ms | {p99 - direct_p99:.2f} ms"
+        print(f"| {name} | {token:,.1f} | {request:,.0f} | {added} | {memory:.0f} MB |")
+    if {"fairgate", "vllm-router"} <= medians.keys():
+        token, request = (medians["fairgate"][i] / medians["vllm-router"][i] for i in (0, 1))
+        print(
+            f"Fairgate takes {token:.2f} times vllm-router's CPU a token, and {request:.2f} times a request."
+        )
+
+
+if __name__ == "__main__":
+    main()
