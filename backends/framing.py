@@ -6,7 +6,6 @@ from backends.problem import Problem
 
 MAX_EVENT_BYTES = 16 * 2**20
 
-_LF, _CR = b"\n\r"
 _BLANK_LINE = re.compile(rb"\n\r?\n|\r\r")
 _NEWLINE = re.compile(rb"\n")
 
@@ -23,18 +22,14 @@ class Framer:
 
     def feed(self, data: bytes) -> list[bytes]:
         pending = self._pending
-        if not pending and data.find(_LF) == len(data) - 2 > 0 and data[-1] == _LF and _CR not in data:
+        if not pending and data.find(b"\n") == len(data) - 2 > 0 and data[-1] == 10 and 13 not in data:
             return [data]  # One whole event, as nearly every read is.
-        frames, start, resume = [], 0, max(len(pending) - 2, 0)
-        if pending:
-            pending += data
-            data = b""
-            if self._terminator.search(pending, resume):
-                data = bytes(pending)
-                pending.clear()
-        for match in self._terminator.finditer(data, resume):
-            frames.append(data[start : (start := match.end())])
-        pending += data[start:]
+        resume = max(len(pending) - 2, 0)
+        pending += data
+        ends = [match.end() for match in self._terminator.finditer(pending, resume)]
+        frames = [bytes(pending[start:end]) for start, end in zip([0, *ends], ends, strict=False)]
+        if ends:
+            del pending[: ends[-1]]
         if len(pending) > MAX_EVENT_BYTES:
             raise Problem(502, "bad_reply", f"the server sent an event of over {MAX_EVENT_BYTES} bytes")
         return frames
@@ -46,7 +41,7 @@ class Framer:
 
 def event_data(frame: bytes) -> bytes:
     """The data of a server-sent event; empty for a comment. It may have white space around it."""
-    if frame[:5] == b"data:" and frame.find(_LF) == len(frame) - 2 and _CR not in frame:
+    if frame.startswith(b"data:") and frame.find(b"\n") == len(frame) - 2 and 13 not in frame:
         return frame[5:]
     data = []
     for line in frame.splitlines():  # On bytes, this splits at CR and LF alone.
