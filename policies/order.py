@@ -54,7 +54,11 @@ class Drr:
         self._quantum = quantum
 
     def rank(self, lane: Lane) -> Rank:
-        return lane.counter // self._quantum, lane.eligible_since
+        return self._round(lane.counter), lane.eligible_since
 
     def lift(self, level: float) -> float:
-        return level // self._quantum * self._quantum
+        return self._round(level) * self._quantum
+
+    def _round(self, counter: float) -> float:
+        # Rounding error must not put the very start of a round into the one before.
+        return (counter / self._quantum + 1e-6) // 1

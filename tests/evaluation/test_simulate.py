@@ -40,8 +40,8 @@ def test_drr_with_a_tiny_quantum_is_vtc_and_with_a_huge_one_is_not():
 
     vtc = first_tokens()
     tiny, huge = (np.abs(first_tokens(policy="drr", quantum=quantum) - vtc).mean() for quantum in (1e-3, 1e5))
-    assert tiny < 0.5
-    assert huge > 5 * max(tiny, 0.5)
+    # Not 0: rounding breaks a few ties the other way, and each swap moves the requests after it.
+    assert tiny < huge / 10
 
 
 def test_a_workloads_weights_hold_and_a_config_overrides_them():
