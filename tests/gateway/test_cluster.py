@@ -105,7 +105,7 @@ async def test_the_kv_budget_and_each_tenants_limits_hold_across_gateways(start,
         "rare": {"requests_per_minute": 3},
         "poor": {"tokens_per_minute": 20},
     }
-    gates = await start(2, backend={"kv_tokens": 500}, tenants=tenants)
+    gates = await start(2, backend={"kv_tokens": 500}, tenants=tenants, headroom=0)
     async with flooding(*((gate, "serial", 6) for gate in gates), max_tokens=3):
         await watch([mock], 20)
     assert mock.most_running == 2
