@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -87,6 +88,7 @@ class Intake:
             sequences=size.sequences,
             streams=size.streams,
             prefixes=api.prefixes(body) if len(backends) > 1 else (),
+            reestimate=partial(self.estimator.revise, estimate),
         )
         return Call(
             api=api,

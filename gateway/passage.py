@@ -115,6 +115,8 @@ class Passage:
         receipt.ended_at, receipt.pauses = time.monotonic(), ticket.account.pauses
         receipt.reason = problem.reason if problem and bill.outcome != "complete" else None
         receipt.status = unanswered.status if unanswered else relay.meter.head.status if relay.meter else None
+        if bill.usage and bill.input_is_exact:  # Before the close, so that those it lets in are sized by it.
+            self._proxy.intake.estimator.learn(self._call.estimate, bill.usage.input_tokens)
         ticket.close(bill.usage, complete=bill.outcome == "complete")
         self._proxy.recounter.finish(bill, self._call, relay.backend, self._record)
 
@@ -122,8 +124,6 @@ class Passage:
         account, receipt = self._ticket.account, self._receipt
         if bill.usage:
             self._ticket.pool.scheduler.amend(account, bill.usage)
-            if bill.input_is_exact:
-                self._proxy.intake.estimator.learn(self._call.estimate, bill.usage.input_tokens)
         receipt.bill, receipt.service = bill, account.service
         receipt.predicted_output = account.predicted_output
         self._proxy.record(receipt)

@@ -56,6 +56,12 @@ class Estimator:
             lesson = None
         return Estimate(max(tokens, 1), exact and not prompt.media, text_bytes, lesson)
 
+    def revise(self, estimate: Estimate) -> int:
+        """Apply what has been learned since. A whole backlog can arrive before the first lesson."""
+        if ratio := self._ratios.get(estimate.lesson):
+            estimate.tokens = math.ceil(estimate.text_bytes * ratio)
+        return estimate.tokens
+
     def learn(self, estimate: Estimate, tokens: int) -> None:
         if estimate.lesson is not None:
             ratio = tokens / estimate.text_bytes

@@ -31,6 +31,8 @@ class Demand:
     """Whether its tokens will be seen as they are made."""
     prefixes: tuple[int, ...] = ()
     """Hashes of ever longer starts of its prompt."""
+    reestimate: Callable[[], int] | None = None
+    """Gives `input_tokens` anew when its turn comes, as the estimate may have improved meanwhile."""
 
     @property
     def prompt_tokens(self) -> float:

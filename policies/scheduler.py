@@ -243,6 +243,8 @@ class Scheduler:
 
     def _place(self, account: Account, servers: list[Server], now: float) -> Lease | None:
         """On the server that last saw its prefix if that has room, or else on the one with most."""
+        if account.demand.reestimate:
+            account.demand.input_tokens = account.demand.reestimate()
         if len(servers) > 1:
             favourite = self._affinity.favourite(account.demand.prefixes)
             servers = sorted(servers, key=lambda server: (server is not favourite, server.fullness(now)))

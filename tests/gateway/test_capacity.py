@@ -75,3 +75,21 @@ async def test_a_server_that_fails_its_health_check_while_it_streams_is_busy_not
     assert (await gate.ask()).status == 200
     call.cancel()
     await gate.ready(False)
+
+
+async def test_a_backlog_that_came_before_any_lesson_is_admitted_by_the_corrected_estimate(mock, start_gate):
+    gate, ends = await start_gate(mock, backend={"kv_tokens": 1000}), asyncio.Semaphore(0)
+
+    async def reply(request, seen):
+        await ends.acquire()
+        return await mock.generate(request, seen)
+
+    mock.reply = reply
+    prompt = "incomprehensibility " * 100  # 100 tokens to the mock, and 500 at first sight.
+    calls = [gate.start(prompt=prompt) for _ in range(20)]
+    await gate.reaches(running=1, queued=19)
+    ends.release()
+    await gate.reaches(running=9, queued=10)
+    for _ in calls:
+        ends.release()
+    assert {reply.status for reply in await asyncio.gather(*calls)} == {200}
