@@ -1,4 +1,4 @@
-"""A seeded mix of good requests and faults against a real gateway process, and then an audit of its books."""
+"""Drives the callers, the servers and the upsets of a soak."""
 
 import asyncio
 import json
@@ -7,81 +7,22 @@ import re
 import signal
 import tempfile
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import aiohttp
-import click
-import uvloop
 from aiohttp import web
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.soak.audit import Audit
+from benchmarks.soak.stories import TENANTS, Story
 from tests.support.gate import Gate, read, until, yaml_for
 from tests.support.mock import DONE, Mock, begin, chunk, event, forever, usage
 from tests.support.processes import gateway_process
 
-MIX = {
-    "plain": 800,
-    "bad_body": 40,
-    "server_refuses": 15,
-    "server_resets": 20,
-    "server_stalls": 4,
-    "reader_stalls": 1,
-    "reader_stalls_and_leaves": 1,
-    "leaves_in_headers": 10,
-    "leaves_in_body": 20,
-    "leaves_at_once": 30,
-    "leaves_before_output": 20,
-    "leaves_in_stream": 39,
-}
-BAD_BODIES = (b"", b"{", b"[]", b"\xff\xfe", b'{"prompt": [1], "n": 999}', b"[" * 5000, b" " * 20_000)
-TENANTS = ("ada", "bo", "cy", "di")
 CALLERS = 64
-FEW_TOKENS = 3
-"""How far a server gets past the point where its caller leaves."""
 PADDING = b": " + b"." * 2**16 + b"\n\n"
-
-
-@dataclass(slots=True)
-class Story:
-    """One request: its script, what the caller saw, and what the server did on the last attempt."""
-
-    serial: int
-    kind: str
-    tenant: str
-    streams: bool
-    inputs: int
-    outputs: int
-    fault_at: int
-    id: str | None = None
-    status: int | None = None
-    whole: bool = False
-    made: int | None = None
-
-    @classmethod
-    def draw(cls, serial, rng):
-        kind = rng.choices(list(MIX), MIX.values())[0]
-        # A caller that leaves may never see its request id, so its name has to identify it.
-        tenant = f"guest-{serial}" if "leaves" in kind else rng.choice(TENANTS)
-        streams = rng.random() < 0.7 or kind.startswith(("reader", "leaves_in_stream"))
-        outputs = rng.randint(1, 8)
-        fault_at = 0 if kind == "leaves_before_output" else rng.randint(kind == "leaves_in_stream", outputs)
-        return cls(serial, kind, tenant, streams, rng.randint(1, 40), outputs, fault_at)
-
-    @property
-    def tokens_to_make(self):
-        further = min(self.fault_at + FEW_TOKENS, self.outputs)
-        by_kind = {"plain": self.outputs, "leaves_at_once": 0, "leaves_in_stream": further}
-        return by_kind.get(self.kind, self.fault_at)
-
-    @property
-    def body(self):
-        if self.kind == "bad_body":
-            return BAD_BODIES[self.serial % len(BAD_BODIES)]
-        body = {"prompt": [7] * self.inputs, "max_tokens": self.outputs, "stream": self.streams}
-        return json.dumps(body | {"seed": self.serial}).encode()
 
 
 class Soak:
@@ -93,8 +34,7 @@ class Soak:
         self.begun = 0
         self.upsets = Counter()
         self.memory = []
-        self.faults = []
-        self.figures = {}
+        self.audit = Audit()
         self._arrivals = {}
 
     async def run(self):
@@ -108,15 +48,19 @@ class Soak:
                 files, began = await self._total("process_open_fds"), time.monotonic()
                 stories = iter(self.stories)
                 await asyncio.gather(self._upset(), *(self._caller(stories) for _ in range(CALLERS)))
-                self.figures["seconds"] = round(time.monotonic() - began)
+                self.audit.figures["seconds"] = round(time.monotonic() - began)
                 await self._check_nothing_is_held(files)
                 metrics, status = await self._metrics(), await self.gate.status()
                 await self._check_waiting_room_is_empty()
                 self.child.process.terminate()
-                self._expect(await asyncio.to_thread(self.child.process.wait, 20) == 0, "an unclean exit")
-                self._expect("Traceback" not in self.child.output, self.child.output[-3000:])
+                self.audit.expect(
+                    await asyncio.to_thread(self.child.process.wait, 20) == 0, "an unclean exit"
+                )
+                self.audit.expect("Traceback" not in self.child.output, self.child.output[-3000:])
         lines = [json.loads(line) for line in self.usage_log.read_text().splitlines()]
-        self._audit([line for line in lines if line["tenant"] != "afterwards"], metrics, status)
+        self.audit.compare(
+            self.stories, [line for line in lines if line["tenant"] != "afterwards"], metrics, status
+        )
 
     async def _reply(self, request, seen):
         if "seed" not in seen.body:
@@ -294,7 +238,7 @@ class Soak:
                 self.gate.http = aiohttp.ClientSession(connector=aiohttp.TCPConnector(force_close=True))
             await until(closed)
         except TimeoutError:
-            self.faults.append(f"still held: {held}")
+            self.audit.faults.append(f"still held: {held}")
 
     async def _check_waiting_room_is_empty(self):
         """Its count is not published, but a room just large enough for one request shows any leak."""
@@ -305,69 +249,7 @@ class Soak:
             before = await self._total('fairgate_requests_total{outcome="rejected"')
             reply = await self.gate.ask("afterwards", **body)
             shed = await self._total('fairgate_requests_total{outcome="rejected"') - before
-        self._expect(reply.status == 200 and not shed, f"the waiting room is not empty: {reply.body}")
-
-    def _audit(self, lines, metrics, status):
-        expect = self._expect
-        by_id = {line["id"]: line for line in lines}
-        by_guest = {line["tenant"]: line for line in lines if line["tenant"] not in TENANTS}
-        expect(len(by_id) == len(lines), "a request is in the usage log twice")
-        counted, tokens = Counter(), Counter()
-        for sample in metrics:
-            if sample.name == "fairgate_requests_total":
-                counted[sample.labels["outcome"], sample.labels["reason"]] += int(sample.value)
-            elif sample.name == "fairgate_tokens_total":
-                tenant = sample.labels["tenant"]
-                tokens[tenant if tenant in TENANTS else "guests", sample.labels["kind"]] += sample.value
-        owed = sum(story.kind != "leaves_in_headers" for story in self.stories)
-        expect(counted.total() == owed, f"{owed} requests have {counted.total()} outcomes in the metrics")
-        logged = Counter((line["outcome"], line["reason"] or "") for line in lines)
-        for ending in counted | logged:
-            # A request that ends before it is sized is counted, but not logged.
-            may_lack = ending[0] == "rejected" or ending == ("cancelled", "caller_left")
-            agree = logged[ending] <= counted[ending] if may_lack else logged[ending] == counted[ending]
-            expect(agree, f"{ending}: {counted[ending]} in the metrics and {logged[ending]} in the log")
-
-        billed, errors, matched = Counter(), defaultdict(list), 0
-        for story in self.stories:
-            expect(story.status != 500, f"a 500: {story}")
-            if not (line := by_id.get(story.id) or by_guest.get(story.tenant)):
-                expect(story.made is None and story.status != 200, f"not in the usage log: {story}")
-                continue
-            matched += 1
-            for kind in ("input", "output"):
-                billed[story.tenant if story.tenant in TENANTS else "guests", kind] += line[f"{kind}_tokens"]
-            self._audit_bill(story, line, errors)
-        expect(matched == len(lines), f"{len(lines) - matched} lines of the usage log match no request")
-        expect(+billed == +tokens, f"the log has {billed}, and the metrics {tokens}")
-        for (tenant, kind), total in billed.items():
-            shown = status["tenants"][tenant][f"{kind}_tokens"] if tenant in TENANTS else total
-            expect(shown == total, f"{tenant} has {total} {kind} tokens in the log and {shown} in the status")
-        self.outcomes = counted
-        self.figures |= {"outcomes": counted.total(), "usage log lines": len(lines)}
-        for name, each in errors.items():
-            self.figures[name] = f"{len(each)}, output off by {sum(each)} in all and {max(each)} at most"
-
-    def _audit_bill(self, story, line, errors):
-        inputs, outputs = line["input_tokens"], line["output_tokens"]
-        error = abs(outputs - (story.made or 0))
-        if story.whole or line["outcome"] == "complete":
-            name, right = "complete", line["outcome"] == "complete" and inputs == story.inputs and not error
-        elif line["outcome"] in ("refused", "rejected") or (line["outcome"] == "failed" and not outputs):
-            self._expect(not inputs and not outputs, f"should be free: {story} {line}")
-            self._expect(story.status != 200 or not story.made, f"should not be free: {story} {line}")
-            return
-        elif story.streams:
-            unsent = story.made is None and not inputs
-            name, right = "cut streams", error <= FEW_TOKENS and (unsent or inputs == story.inputs)
-        else:  # The output of an abandoned whole reply is never seen, and is estimated from the time spent.
-            name, right = "abandoned whole replies", outputs <= story.outputs
-        errors[name].append(error)
-        self._expect(right, f"wrongly charged: {story} {line}")
-
-    def _expect(self, holds, fault):
-        if not holds:
-            self.faults.append(fault)
+        self.audit.expect(reply.status == 200 and not shed, f"the waiting room is not empty: {reply.body}")
 
 
 async def soak(requests, seed):
@@ -375,22 +257,3 @@ async def soak(requests, seed):
         run = Soak(requests, seed, Path(folder))
         await run.run()
         return run
-
-
-@click.command(help=__doc__)
-@click.option("--requests", default=100_000, type=click.IntRange(100), show_default=True)
-@click.option("--seed", default=1, show_default=True)
-def main(requests, seed):
-    run = uvloop.run(soak(requests, seed))
-    for name, value in (run.figures | run.upsets).items():
-        print(f"{name}: {value}")
-    for (outcome, reason), count in run.outcomes.most_common():
-        print(f"{count:8} {outcome} {reason}")
-    for begun, mebibytes in [*run.memory[:: max(len(run.memory) // 10, 1)], run.memory[-1]]:
-        print(f"resident after {begun} requests: {mebibytes:.1f} MiB")
-    print(f"faults: {len(run.faults)}", *run.faults[:10], sep="\n")
-    raise SystemExit(bool(run.faults))
-
-
-if __name__ == "__main__":
-    main()
