@@ -1,10 +1,13 @@
 """A quiet tenant's wait for a first token beside a flood: alone, with no gateway, and through one."""
 
 import asyncio
+import itertools
 import random
+import statistics
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -43,12 +46,12 @@ SERVERS = {
 }
 
 
-async def measure(url, *, callers, warm_up_s, seconds, every_s):
+async def measure(url, *, seed, callers, warm_up_s, seconds, every_s):
     """The quiet tenant's waits, and everyone's output tokens a second."""
-    rng, quiet, flood = random.Random(0), [], []
+    rng, quiet, flood = random.Random(seed), [], []
     async with load.session() as http:
         tasks = [
-            asyncio.create_task(load.keep_calling(http, url, "flood", n, flood, **SHAPE))
+            asyncio.create_task(load.keep_calling(http, url, "flood", f"{seed} {n}", flood, **SHAPE))
             for n in range(callers)
         ]
         began = time.monotonic()
@@ -82,22 +85,37 @@ def gateway_for(server, kv_tokens):
 @click.option("--seconds", default=30, show_default=True, help="How long each flood is measured.")
 @click.option("--warm-up", default=20, show_default=True, help="How long it runs before that.")
 @click.option("--kv-tokens", type=int, help="Give the gateway this budget, rather than only the URL.")
-def main(kind, seconds, warm_up, kv_tokens):
-    def row(name, url, **options):
-        waits, speed = uvloop.run(measure(url, **options))
-        p50, p99 = load.p50_p99(waits)
-        wait = f"wait p50 {p50:6.3f} s  p99 {p99:6.3f} s  ({len(waits)} requests)"
-        print(f"{name:<12} {wait}  {speed:5.0f} tokens/s", flush=True)
-        return p50, speed
+@click.option("--rounds", default=3, show_default=True, help="Each has all three, and a new gateway.")
+def main(kind, seconds, warm_up, kv_tokens, rounds):
+    waits, speeds, seeds = defaultdict(list), defaultdict(list), itertools.count()
 
-    flood = {"callers": 96, "seconds": seconds, "every_s": 1}
+    def row(name, url, **options):
+        before = load.cpu_ticks()
+        seen, speed = uvloop.run(measure(url, seed=next(seeds), every_s=1, **options))
+        waits[name] += seen
+        speeds[name].append(speed)
+        print(f"{_line(name, seen, speed)}  {load.stolen_since(before):.0%} of the CPU stolen", flush=True)
+
     with SERVERS[kind]() as server:
-        alone, _ = row("alone", server.url, callers=0, warm_up_s=3, seconds=8, every_s=1)
-        direct, direct_speed = row("no gateway", server.url, warm_up_s=5, **flood)
-        with gateway_for(server, kv_tokens) as gateway:
-            wait, speed = row("gateway", gateway.url, warm_up_s=warm_up, **flood)
+        for _ in range(rounds):  # They take turns, so that a slow minute hits both.
+            row("alone", server.url, callers=0, warm_up_s=2, seconds=6)
+            row("no gateway", server.url, callers=96, warm_up_s=10, seconds=seconds)
+            with gateway_for(server, kv_tokens) as gateway:
+                row("gateway", gateway.url, callers=96, warm_up_s=warm_up, seconds=seconds)
+    print("In all:", *(_line(name, waits[name], statistics.mean(speeds[name])) for name in waits), sep="\n")
+    alone, direct, wait = map(statistics.median, waits.values())
+    kept = [ours / theirs for ours, theirs in zip(speeds["gateway"], speeds["no gateway"], strict=True)]
     print(f"The wait is {wait / direct:.1%} of that with no gateway and {wait / alone:.1f} times that alone,")
-    print(f"at {speed / direct_speed:.0%} of the throughput.")
+    print(
+        f"at a median {statistics.median(kept):.0%} of the throughput ({min(kept):.0%} to {max(kept):.0%})."
+    )
+
+
+def _line(name, waits, speed):
+    p50, p99 = load.p50_p99(waits)
+    return (
+        f"{name:<12} wait p50 {p50:6.3f} s  p99 {p99:6.3f} s  ({len(waits)} requests)  {speed:5.0f} tokens/s"
+    )
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import random
 import statistics
 import time
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import aiohttp
 
@@ -66,3 +67,16 @@ async def stop(tasks):
 
 def p50_p99(values):
     return statistics.median(values), statistics.quantiles(values, n=100, method="inclusive")[98]
+
+
+def cpu_ticks():
+    """All of the machine's time so far, and the part that a virtual machine's host gave to others."""
+    stat = Path("/proc/stat")
+    ticks = [int(each) for each in stat.read_text().split()[1:9]] if stat.exists() else [0]
+    return sum(ticks), ticks[-1]
+
+
+def stolen_since(before):
+    """Past a few percent, figures say more about the host than about what was measured."""
+    total, stolen = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
+    return stolen / max(total, 1)
