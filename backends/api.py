@@ -79,7 +79,7 @@ class Api:
         prompt = Prompt()
         for name in self.prompt_fields:
             prompt.add_prompts(body, name)
-        context = {name: value for name in self.context_fields if (value := body.get(name)) is not None}
+        context = body.values(self.context_fields)
         prompt.templated = bool(context)
         if context:
             prompt.add(context)
@@ -98,18 +98,20 @@ class Api:
         return tuple(hashes[-_PREFIXES_TO_A_QUARTER:])
 
     def choices(self, body: Body) -> int:
-        return max([1, *(body.integer(name) or 1 for name in self.choice_fields)])
+        return max([1, *body.integers(self.choice_fields).values()])
 
     def limit(self, body: Body) -> float:
         """The largest limit given, as servers disagree on which spelling wins."""
         if not self.limit_fields:
             return 0
-        given = [math.inf if limit < 0 else max(limit, 1) for limit in self._limits(body).values()]
+        given = [
+            math.inf if limit < 0 else max(limit, 1) for limit in body.integers(self.limit_fields).values()
+        ]
         return max(given, default=self.default_limit)
 
     def normalize(self, body: Body, most_output: int | None = None) -> Body:
         """The body as it was understood: plain limits, capped if asked, and no way to jump the queue."""
-        limits = self._limits(body)
+        limits = body.integers(self.limit_fields)
         if most_output is not None and self.limit(body) > most_output:
             capped = {name: most_output for name, limit in limits.items() if not 0 <= limit <= most_output}
             limits |= capped or {self.limit_fields[0]: most_output}
@@ -135,9 +137,6 @@ class Api:
     def count(self, reply: Any, tally: Tally) -> None:
         """Count a whole reply, whatever its shape."""
         raise NotImplementedError
-
-    def _limits(self, body: Body) -> dict[str, int]:
-        return {name: limit for name in self.limit_fields if (limit := body.integer(name)) is not None}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -14,6 +14,7 @@ from msgspec import Raw
 from backends.problem import bad_request
 
 _decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+_decode = msgspec.json.Decoder().decode
 _encode = msgspec.json.Encoder().encode
 NOT_JSON = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
@@ -55,17 +56,23 @@ class Body:
         return Body({}) if value is None else Body.parse(value, f"`{key}`")
 
     def get(self, path: str) -> Any:
-        value = self.raw(path)
+        value = self.raw(path) if "." in path else self._fields.get(path)
         try:
-            return None if value is None else msgspec.json.decode(value)
+            return None if value is None else _decode(value)
         except NOT_JSON as error:
             raise bad_request(f"`{path}` is not valid JSON: {error}") from None
 
+    def values(self, keys: Iterable[str]) -> dict[str, Any]:
+        """Those of these top-level fields that are there and not null."""
+        fields = self._fields
+        return {key: value for key in keys if key in fields and (value := self.get(key)) is not None}
+
     def flag(self, path: str, default: bool = False) -> bool:
-        value = self.get(path)
-        if value is not None and not isinstance(value, bool):
-            raise bad_request(f"`{path}` must be true or false")
-        return default if value is None else value
+        if (value := self.get(path)) is None:
+            return default
+        if value is True or value is False:
+            return value
+        raise bad_request(f"`{path}` must be true or false")
 
     def integer(self, path: str) -> int | None:
         """Also reads `"8"` and `8.0`, as some servers do."""
@@ -80,11 +87,19 @@ class Body:
             raise bad_request(f"`{path}` must be a whole number")
         return int(number)
 
+    def integers(self, paths: Iterable[str]) -> dict[str, int]:
+        """Those of these fields that are there and not null."""
+        found = {}
+        for path in paths:
+            if (path in self._fields or "." in path) and (value := self.integer(path)) is not None:
+                found[path] = value
+        return found
+
     def edit(self, changes: dict[str, Any], drop: Iterable[str] = ()) -> "Body":
         """A copy without the `drop` keys, and with the `changes`."""
         edited = Body(self._fields.copy())
-        for key in drop:
-            edited._fields.pop(key, None)
+        for key in self._fields.keys() & drop:
+            del edited._fields[key]
         for path, value in changes.items():
             key, _, rest = path.partition(".")
             edited._fields[key] = Raw(
@@ -122,7 +137,7 @@ def count_at(value: Any, *keys: str | int) -> int | None:
 def loads(data: bytes | Raw) -> Any:
     """A server's JSON, or None if it is not JSON."""
     try:
-        return msgspec.json.decode(data)
+        return _decode(data)
     except NOT_JSON:
         return None
 

@@ -7,6 +7,8 @@ from backends.problem import Problem
 MAX_EVENT_BYTES = 16 * 2**20
 
 _BLANK_LINE = re.compile(rb"\n\r?\n|\r\r")
+_TWO_NEWLINES = re.compile(rb"\n\n")
+"""Several times quicker to search for, and the same until a carriage return is seen."""
 _NEWLINE = re.compile(rb"\n")
 
 
@@ -17,19 +19,22 @@ class Framer:
 
     def __init__(self, *, lines: bool = False) -> None:
         """Server-sent events, or with `lines` one JSON document a line."""
-        self._terminator = _NEWLINE if lines else _BLANK_LINE
+        self._terminator = _NEWLINE if lines else _TWO_NEWLINES
         self._pending = bytearray()
 
     def feed(self, data: bytes) -> list[bytes]:
         pending = self._pending
-        if not pending and data.find(b"\n") == len(data) - 2 > 0 and data[-1] == 10 and 13 not in data:
+        if 13 in data:
+            if self._terminator is _TWO_NEWLINES:
+                self._terminator = _BLANK_LINE
+        elif not pending and data.find(b"\n") == len(data) - 2 > 0 and data[-1] == 10:
             return [data]  # One whole event, as nearly every read is.
         resume = max(len(pending) - 2, 0)
         pending += data
-        ends = [match.end() for match in self._terminator.finditer(pending, resume)]
-        frames = [bytes(pending[start:end]) for start, end in zip([0, *ends], ends, strict=False)]
-        if ends:
-            del pending[: ends[-1]]
+        frames, start = [], 0
+        for match in self._terminator.finditer(pending, resume):
+            frames.append(bytes(pending[start : (start := match.end())]))
+        del pending[:start]
         if len(pending) > MAX_EVENT_BYTES:
             raise Problem(502, "bad_reply", f"the server sent an event of over {MAX_EVENT_BYTES} bytes")
         return frames

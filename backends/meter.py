@@ -131,12 +131,9 @@ class StreamMeter(Meter):
     def end(self) -> bytes:
         rest = self._framer.rest()
         last = self.on_frame(rest) if rest else b""
-        self.finished = self.finished or self.failed or self.may_end()
+        # Some servers send no last event, such as `[DONE]`, after the last choice's.
+        self.finished = self.finished or self.failed or self.tally.all_ended
         return last if self.finished else b""  # Half an event would spoil the error that follows it.
-
-    def may_end(self) -> bool:
-        """Whether a clean close is an ending now, though no last event said so."""
-        return False
 
     def on_frame(self, frame: bytes) -> bytes:
         event = loads(frame if self.lines else event_data(frame))

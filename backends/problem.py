@@ -19,7 +19,7 @@ def bad_request(message: str) -> Problem:
     return Problem(400, "invalid_request", message)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class ErrorShape:
     build: Callable[[Problem], dict[str, Any]]
     event: bytes = b"data: %b\n\n"

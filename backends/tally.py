@@ -1,72 +1,93 @@
 """The token counts of one reply, from what was seen and what the server said."""
 
 import math
+from dataclasses import dataclass
 
 _CHARACTERS_PER_TOKEN = 4
 _IMPOSSIBLE = 2**53
+_MOST_INDEXES = 2**16
+"""Indexes wrap here, or a server that invents them would fill the memory."""
+
+
+@dataclass(slots=True)
+class _Choice:
+    events: int = 0
+    """Those with output."""
+    counted: int = 0
+    """The server's own running count."""
+    ended: bool = False
 
 
 class Tally:
     """Counts never fall, and a report never erases output that was seen."""
 
-    __slots__ = ("_choices", "_guessed", "_prompts", "_reported", "_summed", "cached", "input", "output")
+    __slots__ = ("_choices", "_guessed", "_prompts", "_reported", "cached", "input")
 
     def __init__(self) -> None:
         self.input = 0
         """0 until the server says."""
         self.cached = 0
-        self.output = 0
-        self._choices: dict[int, list[int]] = {}
-        """For each: the events with output, and the server's own running count."""
+        self._choices: dict[int, _Choice] = {}
         self._prompts: dict[int, tuple[int, int]] = {}
-        self._summed = 0
         self._reported = 0
-        self._guessed = False
+        self._guessed = 0
 
-    def saw(self, choice: int, events: int, counted: int | None = None) -> None:
-        """Add events with output, each at least a token, and take the choice's running count if given."""
-        counts = self._choices.get(choice)
-        if counts is None:
-            counts = self._choices[choice] = [0, 0]
-        seen, said = counts
-        before = seen if seen > said else said  # Not `max`, whose call costs more than the rest together.
-        counts[0] = seen = seen + events
-        if counted and said < counted < _IMPOSSIBLE:
-            counts[1] = said = counted
-        self._summed += (seen if seen > said else said) - before
-        if self._summed > self.output:
-            self.output = self._summed
+    @property
+    def output(self) -> int:
+        seen = 0
+        for choice in self._choices.values():
+            seen += max(choice.events, choice.counted)
+        return max(seen, self._reported) + self._guessed
 
-    def saw_prompt(self, prompt: int, tokens: int | None, cached: int | None = None) -> None:
+    @property
+    def output_is_exact(self) -> bool:
+        """Whether the server's own counts cover all the output."""
+        output = self.output
+        return self._reported >= output or sum(choice.counted for choice in self._choices.values()) >= output
+
+    @property
+    def all_ended(self) -> bool:
+        """Whether there was a choice, and each has had its last event."""
+        return bool(self._choices) and all(choice.ended for choice in self._choices.values())
+
+    def saw(self, index: int, events: int, counted: int | None = None, ended: object = False) -> None:
+        """Add a choice's events with output, each at least a token, and take its running count if given."""
+        choice = self._choices.get(index) or self._add_choice(index)
+        choice.events += events
+        if counted and choice.counted < counted < _IMPOSSIBLE:
+            choice.counted = counted
+        if ended:
+            choice.ended = True
+
+    def saw_token(self, index: int, ended: object = False) -> None:
+        """For a stream in which every event is exactly one token."""
+        choice = self._choices.get(index) or self._add_choice(index)
+        self.saw(index, 1, choice.events + 1, ended)
+
+    def saw_prompt(self, index: int, tokens: int | None, cached: int | None = None) -> None:
         """Take the size of one of the request's prompts. Hearing it again adds nothing."""
-        known = self._prompts.get(prompt, (0, 0))
+        index %= _MOST_INDEXES
+        known = self._prompts.get(index, (0, 0))
         if tokens and tokens < _IMPOSSIBLE and (tokens != known[0] or (cached and not known[1])):
-            self._prompts[prompt] = tokens, cached = tokens, min(cached or 0, tokens)
+            self._prompts[index] = tokens, cached = tokens, min(cached or 0, tokens)
             self.input += tokens - known[0]
             self.cached += cached - known[1]
 
     def report(self, input_tokens: int | None, output: int | None, cached: int | None = None) -> None:
         """Take the server's totals for the whole reply."""
-        self.input = max(self.input, input_tokens or 0)
-        self.cached = min(max(self.cached, cached or 0), self.input)
-        self._reported = max(self._reported, output or 0)
-        self.output = max(self.output, self._reported)
+        if input_tokens and input_tokens > self.input:
+            self.input = input_tokens
+        if cached and cached > self.cached:
+            self.cached = min(cached, self.input)
+        if output and output > self._reported:
+            self._reported = output
 
     def guess(self, tokens: int) -> None:
         """Add output that the server did not count."""
-        self.output += tokens
-        self._guessed = self._guessed or tokens > 0
+        self._guessed += tokens
 
     def guess_from_text(self, characters: int) -> None:
         self.guess(math.ceil(characters / _CHARACTERS_PER_TOKEN))
 
-    @property
-    def output_is_exact(self) -> bool:
-        """Whether the server's own counts cover all the output."""
-        counted = max(self._reported, sum(counts[1] for counts in self._choices.values()))
-        return counted >= self.output and not self._guessed
-
-    def count_token(self, choice: int) -> None:
-        """For a stream in which every event is exactly one token."""
-        counts = self._choices.get(choice)
-        self.saw(choice, 1, counts[0] + 1 if counts else 1)
+    def _add_choice(self, index: int) -> _Choice:
+        return self._choices.setdefault(index % _MOST_INDEXES, _Choice())

@@ -31,7 +31,6 @@ class Choice(Struct, gc=False):
     delta: Delta | None = None
     finish_reason: Any = None
 
-    @property
     def has_output(self) -> bool:
         delta = self.delta
         if delta is None:
@@ -71,7 +70,6 @@ class ChunkMeter(StreamMeter):
         super().__init__(head)
         self.wants_usage = body.flag("stream_options.include_usage")
         self.choices_per_prompt = choices
-        self._open: dict[int, bool] = {}
 
     def on_frame(self, frame: bytes) -> bytes:
         data = event_data(frame)
@@ -86,13 +84,8 @@ class ChunkMeter(StreamMeter):
         if not chunk.choices:
             return self.on_summary(chunk, frame)
         for choice in chunk.choices:
-            self._open[choice.index or 0] = not choice.finish_reason
             self.count_choice(chunk, choice)
         return self.restore(chunk, frame)
-
-    def may_end(self) -> bool:
-        """Some servers never send `[DONE]`."""
-        return bool(self._open) and not any(self._open.values())
 
     def on_summary(self, chunk: Chunk, frame: bytes) -> bytes:
         """A chunk with no choices, which breaks clients that did not ask for it."""
@@ -101,7 +94,7 @@ class ChunkMeter(StreamMeter):
         return b"" if usage and not self.wants_usage else frame
 
     def count_choice(self, chunk: Chunk, choice: Choice) -> None:
-        self.tally.saw(choice.index or 0, choice.has_output)
+        self.tally.saw(choice.index or 0, choice.has_output(), None, choice.finish_reason)
         if chunk.usage:
             self.tally.report(*read_usage(loads(chunk.usage)))
 
@@ -122,9 +115,9 @@ class TokenChunkMeter(ChunkMeter):
 
     def count_choice(self, chunk: Chunk, choice: Choice) -> None:
         if choice.delta and choice.delta.tool_calls:  # These are held back and merged.
-            self.tally.saw(choice.index or 0, 1)
+            self.tally.saw(choice.index or 0, 1, None, choice.finish_reason)
         else:
-            self.tally.count_token(choice.index or 0)
+            self.tally.saw_token(choice.index or 0, choice.finish_reason)
         if len(chunk.usage) > len(b"null"):
             self.count_choice_usage(choice, chunk.usage)
 
@@ -154,7 +147,7 @@ class RunningUsageMeter(ChunkMeter):
         except NOT_JSON:
             counts = _Counts()
         index = choice.index or 0
-        self.tally.saw(index, choice.has_output, counts.completion_tokens)
+        self.tally.saw(index, choice.has_output(), counts.completion_tokens, choice.finish_reason)
         self.tally.saw_prompt(index // self.choices_per_prompt, max(counts.prompt_tokens, 0))
         self.failed = self.failed or choice.finish_reason in ("abort", "error")
 

@@ -48,7 +48,7 @@ class _TokenMeter(StreamMeter):
         if event.error:
             self.failed = self.finished = True
         elif event.token != _NULL:
-            self.tally.count_token(0)
+            self.tally.saw_token(0)
             if event.generated_text != _NULL:
                 self.finished = True
                 details = loads(event.details)

@@ -36,7 +36,7 @@ class _TimingsMeter(ChunkMeter):
     def count_choice(self, chunk: Chunk, choice: Choice) -> None:
         self._latest = choice
         timings, index = loads(chunk.timings), choice.index or 0
-        self.tally.saw(index, choice.has_output, count_at(timings, "predicted_n"))
+        self.tally.saw(index, choice.has_output(), count_at(timings, "predicted_n"), choice.finish_reason)
         cached = count_at(timings, "cache_n") or 0
         self.tally.saw_prompt(
             index // self.choices_per_prompt, cached + (count_at(timings, "prompt_n") or 0), cached
@@ -78,7 +78,7 @@ class _Chat(_Completions, Chat):
 
 def _count_native(event: Any, tally: Tally, position: int, choices: int) -> None:
     index = count_at(event, "index") or position
-    tally.saw(index, bool(dig(event, "content")), count_at(event, "tokens_predicted"))
+    tally.saw(index, bool(dig(event, "content")), count_at(event, "tokens_predicted"), dig(event, "stop"))
     tally.saw_prompt(
         index // choices, count_at(event, "tokens_evaluated"), count_at(event, "timings", "cache_n")
     )
@@ -96,17 +96,12 @@ class _NativeMeter(StreamMeter):
     def __init__(self, head: Head, choices: int, hidden: list[str]) -> None:
         super().__init__(head)
         self._choices, self._hidden = choices, hidden
-        self._stopped: dict[int, bool] = {}
 
     def on_event(self, event: dict[str, Any], frame: bytes) -> bytes:
         _count_native(event, self.tally, 0, self._choices)
-        self._stopped[count_at(event, "index") or 0] = stop = bool(event.get("stop"))
-        return (
-            b"data: %b\n\n" % drop_fields(event_data(frame), self._hidden) if stop and self._hidden else frame
-        )
-
-    def may_end(self) -> bool:
-        return bool(self._stopped) and all(self._stopped.values())
+        if self._hidden and event.get("stop"):
+            return b"data: %b\n\n" % drop_fields(event_data(frame), self._hidden)
+        return frame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -36,7 +36,7 @@ class _Chat(Chat):
 
 def _count_native(event: Any, tally: Tally, index: int, choices: int) -> None:
     info = dig(event, "meta_info")
-    tally.saw(index, 0, count_at(info, "completion_tokens"))
+    tally.saw(index, 0, count_at(info, "completion_tokens"), dig(info, "finish_reason"))
     tally.saw_prompt(index // choices, count_at(info, "prompt_tokens"), count_at(info, "cached_tokens"))
 
 
@@ -44,7 +44,6 @@ class _NativeMeter(StreamMeter):
     def __init__(self, head: Head, choices: int) -> None:
         super().__init__(head)
         self._choices = choices
-        self._ended: dict[int, bool] = {}
 
     def on_event(self, event: dict[str, Any], frame: bytes) -> bytes:
         index = count_at(event, "index") or 0
@@ -52,13 +51,8 @@ class _NativeMeter(StreamMeter):
         # The last event may repeat the text, so events are counted only for want of the server's count.
         if count_at(event, "meta_info", "completion_tokens") is None:
             self.tally.saw(index, bool(event.get("text")))
-        reason = dig(event, "meta_info", "finish_reason")
-        self._ended[index] = bool(reason)
-        self.failed = self.failed or dig(reason, "type") == "abort"
+        self.failed = self.failed or dig(event, "meta_info", "finish_reason", "type") == "abort"
         return frame
-
-    def may_end(self) -> bool:
-        return bool(self._ended) and all(self._ended.values())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -64,7 +64,7 @@ class _Meter(RunningUsageMeter):
 
     def restore(self, chunk: Chunk, frame: bytes) -> bytes:
         frame = super().restore(chunk, frame)
-        if chunk.choices and chunk.choices[0].finish_reason and not self.wants_usage and self.may_end():
+        if chunk.choices and chunk.choices[0].finish_reason and not self.wants_usage and self.tally.all_ended:
             self._last, frame = frame, b""
         return frame
 

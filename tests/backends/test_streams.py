@@ -17,6 +17,7 @@ from backends.apis.openai import Chat, Completions
 from backends.apis.prefill import Embeddings
 from backends.apis.responses import Responses
 from backends.apis.tgi import Generate, Vertex
+from backends.tally import Tally
 
 TEXTS = ["雪🙂", "a\u2028b\u0085", 'data: "}\n\n']
 USAGE = {"prompt_tokens": 7, "completion_tokens": 3}
@@ -271,3 +272,12 @@ WHOLE = {
 def test_no_odd_whole_reply_breaks_a_meter(form):
     for data in [*map(compact, spoiled(WHOLE)), compact([WHOLE, 1]), *BROKEN, b""]:
         survives(form.meter("application/json"), [data])
+
+
+def test_a_server_that_invents_choices_is_counted_in_bounded_memory():
+    tally = Tally()
+    for index in range(-100_000, 100_000):
+        tally.saw(index, 1)
+        tally.saw_prompt(index, 1)
+    assert tally.output == 200_000
+    assert len(tally._choices) == len(tally._prompts) < 100_000
