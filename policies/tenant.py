@@ -69,8 +69,9 @@ class Tenant:
         """When its own limits will let another request run: None for now, infinity for when one ends."""
         if self.limits.concurrency and (self.running >= self.limits.concurrency or self.turns_granted == 0):
             return math.inf
-        wait_s = self._token_wait_s(now)
-        return now + wait_s if wait_s > 0 else None
+        if self.limits.tokens_per_minute and (wait_s := self._token_wait_s(now)) > 0:
+            return now + wait_s
+        return None
 
     def take_unshared_tokens(self) -> int:
         before, self._shared_tokens = self._shared_tokens, self.input_tokens + self.output_tokens
