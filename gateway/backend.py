@@ -8,12 +8,12 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from backends import ADAPTERS, Adapter, ErrorShape, Head, Load, Meter, Probe, Problem, Profile, detect
 from gateway import headers
 from gateway.config.schema import BackendConfig, Config, TimeoutsConfig
-from gateway.counting import Counting
+from gateway.pulse import Pulse
 from gateway.upstream import Upstream
 from policies import Capacity, Grant, Server
 
@@ -27,6 +27,17 @@ _SCRAPE_S, _SCRAPE_STREAMS_S = 0.25, 2
 _DESCRIBE_S = 30
 _OPENING_SEQUENCES = 32
 _FAILURES_TO_GO_DOWN = 3
+
+
+class Need(NamedTuple):
+    """What a server must offer to take a request."""
+
+    route: str
+    family: ErrorShape | None
+    """Tells apart the formats that share a path."""
+    model: str | None = None
+    """The name that it must list; None if any will do."""
+    kind: str | None = None
 
 
 class Backend:
@@ -43,8 +54,7 @@ class Backend:
         self.trouble: str | None = "not checked yet"
         """Why it is down, or None."""
         self.retiring = False
-        self.counting = Counting()
-        self.relays: set[Relay] = set()
+        self.relays: Pulse[Relay] = Pulse()
         self.checked = asyncio.Event()
         self._on_change = on_change
         self.load: Load | None = None
@@ -62,10 +72,11 @@ class Backend:
     def timeouts(self) -> TimeoutsConfig:
         return self.settings.timeouts
 
-    def may_serve(self, route: str, family: ErrorShape, model: str | None, kind: str | None) -> bool:
-        """Whether a request should wait for this server: it takes the route, or has yet to say."""
+    def may_serve(self, need: Need) -> bool:
+        """Whether a request should wait for this server: it meets the need, or has yet to say."""
         if self.retiring or not self.checked.is_set():
             return not self.retiring
+        route, family, model, kind = need
         api = self.adapter.queued.get(route) if self.adapter and kind in (None, self.adapter.kind) else None
         listed = model is None or model in self.profile.models
         return self.healthy and listed and api is not None and api.errors is family
@@ -84,7 +95,7 @@ class Backend:
         self.server.accepting = self.healthy and not retiring
 
     def stop_relays(self, problem: Problem, *, only_unanswered: bool = False) -> None:
-        for relay in list(self.relays):
+        for relay in self.relays:
             if not only_unanswered or relay.unanswered:
                 relay.stop(Problem(problem.status, problem.reason, problem.message, retry_after_s=1))
 

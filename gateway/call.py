@@ -5,8 +5,8 @@ import time
 from dataclasses import dataclass, field
 from typing import Literal
 
-from backends import Api, Body, ErrorShape
-from gateway.backend import Backend
+from backends import Api, Body
+from gateway.routing import Destination
 from gateway.sizing import Estimate
 from policies import Demand, Usage
 
@@ -14,16 +14,14 @@ Outcome = Literal["complete", "refused", "failed", "cancelled", "rejected"]
 """Refused is by the server, with a 4xx; rejected is by the gateway; cancelled is by the caller."""
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class Call:
     """A request that has been read and sized."""
 
+    to: Destination
     api: Api
-    family: ErrorShape
-    """Of its route, which for `/invocations` may not be that of its `api`."""
+    """The format of its body, which for `/invocations` is not that of its route."""
     body: Body
-    model: str | None
-    backends: list[Backend]
     estimate: Estimate
     demand: Demand
 

@@ -8,7 +8,7 @@ from gateway import routing
 from gateway.backend import Backend
 from gateway.call import Call
 from gateway.config import Config, policy_of
-from gateway.pool import Need, Ticket, no_backend
+from gateway.pool import Ticket, no_backend
 from gateway.pools import Pools
 from policies import Tenant
 
@@ -66,22 +66,18 @@ class Fleet:
                 self._destinations[route] = to
         return to
 
-    def for_model(self, to: routing.Destination, model: object) -> routing.Destination:
-        if len(self.backends) == 1 and isinstance(model, str) and model in self.backends[0].profile.models:
-            return routing.Destination(to.backends, to.api, to.route, model)
-        return routing.for_model(to, model, self.backends)
-
     @property
     def present(self) -> list[Backend]:
         """Those in the config, and those that are still draining."""
         return list(self._tasks)
 
-    def submit(self, tenant: Tenant, route: str, call: Call) -> Ticket:
+    def submit(self, tenant: Tenant, call: Call) -> Ticket:
         """Raises Problem if things have changed for the worse while the request was being read."""
-        need = Need(route, call.family, call.model)
+        need = call.to.need
         # The servers that it was sized for, unless a reload has replaced them since.
-        for backend in [*call.backends, *(self.backends if call.model or len(list(self.pools)) == 1 else ())]:
-            if backend.server.accepting and backend.may_serve(*need):
+        successors = self.backends if need.model or len(self.pools) == 1 else []
+        for backend in call.to.backends + successors:
+            if backend.server.accepting and backend.may_serve(need):
                 return self.pools.of(backend).submit(tenant, call.demand, need)
         raise shutting_down() if self._closing else no_backend()
 

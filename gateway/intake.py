@@ -1,7 +1,6 @@
 """Reads a request and finds its size, without holding up other streams."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,28 +13,30 @@ from gateway.body_shape import check_shape
 from gateway.call import Call
 from gateway.config import Config
 from gateway.fleet import Fleet
-from gateway.routing import Destination
+from gateway.routing import Destination, for_model
 from gateway.sizing import Estimator, load_tokenizer
 from policies import Demand
 
 _INLINE_BYTES = 2**16
 """A body up to this size is sized on the event loop, in about a millisecond at most."""
-_NO_WAIT = contextlib.nullcontext()
 
 
 async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable[[int], None]) -> bytes:
     most, content = config.limits.body_bytes, request.content
-    too_large = (request.content_length or 0) > most
-    if not too_large and request.headers.get("expect", "").lower() == "100-continue":
-        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        request.writer.output_size = 0
-    pieces, size = [], 0
     try:
-        async with _NO_WAIT if content.is_eof() else asyncio.timeout(config.timeouts.request):
-            while not too_large and not content.at_eof():
-                pieces.append(piece := await content.readany())
-                size += len(piece)
-                too_large = size > most
+        if content.is_eof():
+            data = content.read_nowait()
+            on_bytes(_within(most, len(data)))
+            return data
+        _within(most, request.content_length or 0)
+        if request.headers.get("expect", "").lower() == "100-continue":
+            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            request.writer.output_size = 0
+        pieces, size = [], 0
+        async with asyncio.timeout(config.timeouts.request):
+            while piece := await content.readany():
+                size = _within(most, size + len(piece))
+                pieces.append(piece)
                 on_bytes(len(piece))
     except TimeoutError:
         raise Problem(
@@ -43,9 +44,13 @@ async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable
         ) from None
     except (web.RequestPayloadError, HttpProcessingError):
         raise Problem(400, "invalid_request", "the request body cannot be decoded") from None
-    if too_large:
-        raise Problem(413, "body_too_large", f"the request body is over {most} bytes")
     return b"".join(pieces)
+
+
+def _within(most: int, size: int) -> int:
+    if size > most:
+        raise Problem(413, "body_too_large", f"the request body is over {most} bytes")
+    return size
 
 
 class Intake:
@@ -67,7 +72,7 @@ class Intake:
         body = Body.parse(data)
         if any(backend.adapter and backend.adapter.folds_keys for backend in to.backends):
             body = body.folded()
-        to = self._fleet.for_model(to, body.get("model"))
+        to = for_model(to, body.get("model"), self._fleet.backends)
         assert to.api is not None
         backends = to.backends
         api = to.api.resolve(body)
@@ -90,12 +95,4 @@ class Intake:
             prefixes=api.prefixes(body) if len(backends) > 1 else (),
             reestimate=partial(self.estimator.revise, estimate),
         )
-        return Call(
-            api=api,
-            family=to.api.errors,
-            body=body,
-            model=to.model,
-            backends=backends,
-            estimate=estimate,
-            demand=demand,
-        )
+        return Call(to, api, body, estimate, demand)

@@ -2,15 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any
+from typing import Any, Literal
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, disable_created_metrics
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from gateway.call import Receipt
 from gateway.config import Config
+from gateway.series import Counter, Histogram
 
 OTHER_TENANTS, NO_TENANT = "(other)", "(none)"
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
@@ -32,61 +32,63 @@ _CLUSTER_GAUGES = {
     "gateways": "Gateways in the cluster.",
 }
 
-disable_created_metrics()  # type: ignore[no-untyped-call]
-
 
 class Metrics(Collector):
     def __init__(self, config: Config, status: Callable[[], dict[str, Any]]) -> None:
         self.config, self._status = config, status
         self._named: set[str] = set()
-        self._series = cache(lambda metric, *labels: metric.labels(*labels))  # `labels` itself is slow.
-        self.registry = registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
-        registry.register(self)
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
+        self._series: list[Counter | Histogram] = []
 
         def counter(name: str, doc: str, *labels: str) -> Counter:
-            return Counter(f"fairgate_{name}", doc, labels, registry=registry)
+            self._series.append(made := Counter(f"fairgate_{name}", doc, *labels))
+            return made
 
-        def histogram(name: str, doc: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
-            return Histogram(f"fairgate_{name}", doc, labels, buckets=buckets, registry=registry)
+        def histogram(name: str, doc: str, bounds: tuple[float, ...], label: str = "tenant") -> Histogram:
+            self._series.append(made := Histogram(f"fairgate_{name}", doc, bounds, label))
+            return made
 
         self._requests = counter("requests", "Requests, by how they ended.", "tenant", "outcome", "reason")
         self._tokens = counter("tokens", "Tokens served; cached are a part of input.", "tenant", "kind")
         self._service = counter("service", "Service given, by the configured cost.", "tenant")
         self._estimated = counter("estimated_requests", "Requests charged by an estimate.", "tenant")
         self._pauses = counter("pauses", "Generations paused for another tenant.", "tenant")
-        self._queued = histogram("queue_wait_seconds", "From arrival to admission.", _SECONDS, "tenant")
-        self._first_token = histogram(
-            "first_token_seconds", "From arrival to a first token.", _SECONDS, "tenant"
-        )
+        self._reloads = counter("config_reloads", "Reloads of the config.", "result")
+        self._queued = histogram("queue_wait_seconds", "From arrival to admission.", _SECONDS)
+        self._first_token = histogram("first_token_seconds", "From arrival to a first token.", _SECONDS)
         self._error = histogram(
             "prediction_error_tokens", "Predicted against real output.", _TOKENS, "direction"
         )
-        self.reloads = counter("config_reloads", "Reloads of the config.", "result")
 
     def record(self, receipt: Receipt) -> None:
-        tenant, bill, series = self._label(receipt.tenant), receipt.bill, self._series
-        series(self._requests, tenant, bill.outcome, receipt.reason or "").inc()
+        tenant, bill = self._label(receipt.tenant), receipt.bill
+        self._requests[tenant, bill.outcome, receipt.reason or ""] += 1
         if receipt.admitted_at is not None:
-            series(self._queued, tenant).observe(receipt.admitted_at - receipt.arrived_at)
+            self._queued.observe(tenant, receipt.admitted_at - receipt.arrived_at)
         if receipt.first_token_at is not None:
-            series(self._first_token, tenant).observe(receipt.first_token_at - receipt.arrived_at)
+            self._first_token.observe(tenant, receipt.first_token_at - receipt.arrived_at)
         if receipt.pauses:
-            series(self._pauses, tenant).inc(receipt.pauses)
+            self._pauses[tenant,] += receipt.pauses
         if not (usage := bill.usage):
             return
-        series(self._service, tenant).inc(receipt.service)
-        series(self._tokens, tenant, "input").inc(usage.input_tokens)
-        series(self._tokens, tenant, "output").inc(usage.output_tokens)
+        self._service[tenant,] += receipt.service
+        self._tokens[tenant, "input"] += usage.input_tokens
+        self._tokens[tenant, "output"] += usage.output_tokens
         if usage.cached_tokens:
-            series(self._tokens, tenant, "cached").inc(usage.cached_tokens)
+            self._tokens[tenant, "cached"] += usage.cached_tokens
         if not (bill.input_is_exact and bill.output_is_exact):
-            series(self._estimated, tenant).inc()
+            self._estimated[tenant,] += 1
         if bill.outcome == "complete" and usage.output_tokens:
             error = receipt.predicted_output - usage.output_tokens
-            series(self._error, "over" if error >= 0 else "under").observe(abs(error))
+            self._error.observe("over" if error >= 0 else "under", abs(error))
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def record_reload(self, result: Literal["applied", "refused"]) -> None:
+        self._reloads[result,] += 1
+
+    def collect(self) -> Iterator[Metric]:
+        yield from (series.family() for series in self._series)
         status = self._status()
         tenants: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(_TENANT_GAUGES, 0))
         for name, tenant in status["tenants"].items():

@@ -35,7 +35,7 @@ class Passage:
         if shed := self._request.content.exception():  # It lost its seat while it was being sized.
             raise shed
         receipt.demand = call.demand
-        self._ticket = ticket = proxy.fleet.submit(proxy.roster.get(receipt.tenant), receipt.route, call)
+        self._ticket = ticket = proxy.fleet.submit(proxy.roster.get(receipt.tenant), call)
         relay = None
         try:
             if not ticket.account.lease:

@@ -4,21 +4,11 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from backends import ErrorShape, Problem
-from gateway.backend import Backend
+from backends import Problem
+from gateway.backend import Backend, Need
 from policies import Account, Demand, Lease, OverLimit, Policy, Scheduler, Server, Tenant, Usage
-
-
-class Need(NamedTuple):
-    """What a server must offer to take a request."""
-
-    route: str
-    family: ErrorShape
-    """Tells apart the formats that share a path."""
-    model: str | None = None
-    kind: str | None = None
 
 
 class Pausable(Protocol):
@@ -113,7 +103,7 @@ class Pool:
     def _find_able(self, need: Need) -> set[Server]:
         able = self._able.setdefault(need, set())
         able.clear()
-        able.update(server for server, backend in self.backends.items() if backend.may_serve(*need))
+        able.update(server for server, backend in self.backends.items() if backend.may_serve(need))
         return able
 
     def _ring(self) -> None:

@@ -18,6 +18,9 @@ class Pools:
     def __iter__(self) -> Iterator[Pool]:
         return iter(self._pools)
 
+    def __len__(self) -> int:
+        return len(self._pools)
+
     def of(self, backend: Backend) -> Pool:
         return self._of[backend]
 

@@ -115,7 +115,7 @@ class Proxy:
                 return web.json_response(
                     {"object": "list", "data": list(listed.values())}, headers=downstream.own_headers
                 )
-            to = self.fleet.for_model(to, _model_of(request, data))
+            to = routing.for_model(to, _model_of(request, data), servers)
         backend = max(to.backends, key=lambda each: each.healthy)
         relay, method = Relay(backend, downstream), receipt.route.partition(" ")[0]
         sent, outbound = self.headers_for(request, backend), Outbound(data, Meter.for_any)

@@ -40,10 +40,11 @@ class Relay:
         self._expects_tokens = expects_tokens
         self._splice = splice
         self._counted = 0
-        self._due = False
+        self._heard = False
+        """Whether bytes have come since the last count."""
         self._backed_up = False
-        self._wake = asyncio.Event()
-        self._timer: asyncio.TimerHandle | None = None
+        self._waiter: asyncio.Future[None] | None = None
+        self._keep_alive_timer: asyncio.TimerHandle | None = None
 
     @property
     def unanswered(self) -> bool:
@@ -54,12 +55,11 @@ class Relay:
         self, method: str, target: str, sent: headers.Headers, request: Outbound, answer_s: float
     ) -> None:
         """`answer_s` is the time allowed until a first token, or for a whole reply until its head."""
-        if self._timer:
-            self._timer.cancel()
+        if self._keep_alive_timer:
+            self._keep_alive_timer.cancel()
         self._request = request
         self._deadline = time.monotonic() + answer_s
         self._idle_s = self.backend.timeouts.idle
-        self._timer = asyncio.get_running_loop().call_later(min(answer_s, self._idle_s), self._check_time)
         self.backend.relays.add(self)
         self._line = method, target, sent
         self._open(self._splice.next_request() if self._splice else request.body)
@@ -90,27 +90,19 @@ class Relay:
         assert meter is not None
         if forward := meter.feed(self._splice.feed(data) if self._splice else data):
             if not downstream.touched:
-                self._wake.set()
+                self._wake()
             if not downstream.write(forward):
                 self._back_up()
-        if not self._counted or self._splice:
-            self.count_tokens(time.monotonic())
-        elif not self._due:
-            self._due = True
-            self.backend.counting.add(self)
+        self._heard = True
+        if not self._counted or self._splice:  # A first token, or one that may be followed by a pause.
+            self._count_tokens(time.monotonic())
 
-    def count_tokens(self, now: float) -> None:
-        """Pass on what the meter has counted, and note that the server is alive."""
-        self._due = False
-        if self.ended or self.meter is None:
-            return
-        tally = self.meter.tally
-        if self._counted or tally.output or not self.meter.reads_events:  # A comment is no first token.
-            self._deadline = now + self._idle_s
-        if tally.output > self._counted:
-            self._counted = tally.output
-            self.backend.upstream.heard_at = now
-            self._on_tokens(tally.input, tally.output, now)
+    def check(self, now: float) -> None:
+        """Called on a pulse. So most tokens skip the scheduler, though none is held back."""
+        if self._heard:
+            self._count_tokens(now)
+        if now >= self._deadline and not self._backed_up and not self.ended:
+            self.on_end(self._overdue())
 
     def on_end(self, problem: Problem | None) -> None:
         meter, plain = self.meter, self._request.plain
@@ -121,8 +113,9 @@ class Relay:
         if meter and (problem is None or meter.finished):
             if forward := meter.end():
                 self._downstream.write(forward)
-            cut = Problem(502, "stream_cut", "the server ended the reply before it was complete")
-            problem = None if meter.finished else cut
+            problem = None
+            if not meter.finished:
+                problem = Problem(502, "stream_cut", "the server ended the reply before it was complete")
         self.stop(problem)
 
     def stop(self, problem: Problem | None) -> None:
@@ -130,7 +123,7 @@ class Relay:
         if self.ended:
             return
         self.ended, self.problem = True, problem
-        self._wake.set()
+        self._wake()
         try:
             self._hang_up()
         finally:
@@ -141,7 +134,8 @@ class Relay:
     async def deliver(self, errors: ErrorShape) -> web.StreamResponse:
         """Raises Problem if the reply failed while the caller can still be told so by a status."""
         downstream = self._downstream
-        await self._wake.wait()
+        if not (self.ended or downstream.touched):
+            await self._next_wake()
         if self.problem and not downstream.touched:
             raise self.problem
         assert self.meter is not None
@@ -160,9 +154,8 @@ class Relay:
 
     async def _follow(self) -> None:
         while not self.ended:
-            self._wake.clear()
             if not self._backed_up:
-                await self._wake.wait()
+                await self._next_wake()
                 continue
             try:
                 await self._downstream.catch_up()
@@ -172,31 +165,46 @@ class Relay:
             self._deadline = time.monotonic() + self._idle_s
             self.exchange.resume()
 
+    def _next_wake(self) -> asyncio.Future[None]:
+        self._waiter = asyncio.get_running_loop().create_future()
+        return self._waiter
+
+    def _wake(self) -> None:
+        waiter, self._waiter = self._waiter, None
+        if waiter and not waiter.done():
+            waiter.set_result(None)
+
+    def _count_tokens(self, now: float) -> None:
+        """Pass on what the meter has counted, and note that the server is alive."""
+        self._heard = False
+        if self.ended or self.meter is None:
+            return
+        tally = self.meter.tally
+        if (output := tally.output) or not self.meter.reads_events:  # A comment is no first token.
+            self._deadline = now + self._idle_s
+        if output > self._counted:
+            self._counted = output
+            self.backend.upstream.heard_at = now
+            self._on_tokens(tally.input, output, now)
+
+    def _overdue(self) -> Problem:
+        if self._counted:
+            return Problem(504, "idle_timeout", f"the server was silent for {self._idle_s:g} s")
+        reason = "first_token_timeout" if self._expects_tokens else "reply_timeout"
+        return Problem(504, reason, "the server did not answer in time")
+
     def _back_up(self) -> None:
         self._backed_up = True
         self.exchange.pause()
-        self._wake.set()
+        self._wake()
 
     def _hang_up(self) -> None:
         self.backend.relays.discard(self)
-        if self._timer:
-            self._timer.cancel()
+        if self._keep_alive_timer:
+            self._keep_alive_timer.cancel()
         self.exchange.abort()
 
     def _keep_alive(self) -> None:
         if self.meter and self.meter.streams and self._downstream.touched:
             self._downstream.write(b":\n\n")
-        self._timer = asyncio.get_running_loop().call_later(_KEEP_ALIVE_S, self._keep_alive)
-
-    def _check_time(self) -> None:
-        """One timer that looks at a moving deadline is far cheaper than a new timer for each token."""
-        if self._due:
-            self.count_tokens(time.monotonic())
-        left = self._idle_s if self._backed_up else self._deadline - time.monotonic()
-        if left > 0:
-            self._timer = asyncio.get_running_loop().call_later(min(left, self._idle_s), self._check_time)
-        elif self._counted:
-            self.on_end(Problem(504, "idle_timeout", f"the server was silent for {self._idle_s:g} s"))
-        else:
-            reason = "first_token_timeout" if self._expects_tokens else "reply_timeout"
-            self.on_end(Problem(504, reason, "the server did not answer in time"))
+        self._keep_alive_timer = asyncio.get_running_loop().call_later(_KEEP_ALIVE_S, self._keep_alive)

@@ -46,7 +46,7 @@ async def _reload(gateway: Gateway, read: Callable[[], Config]) -> None:
     except Exception as error:  # Whatever is wrong with a file, it must not end the streams.
         unforeseen = not isinstance(error, ConfigError)
         log.error("the new config is refused, and the old one stays: %s", error, exc_info=unforeseen)
-        gateway.metrics.reloads.labels("refused").inc()
+        gateway.metrics.record_reload("refused")
     else:
         log.info("the config is reloaded")
-        gateway.metrics.reloads.labels("applied").inc()
+        gateway.metrics.record_reload("applied")

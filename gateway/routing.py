@@ -2,11 +2,11 @@
 
 import posixpath
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from urllib.parse import unquote
 
-from backends import ADAPTERS, Api, ErrorShape, Problem
-from gateway.backend import Backend
+from backends import ADAPTERS, Adapter, Api, ErrorShape, Problem
+from gateway.backend import Backend, Need
 from gateway.pool import no_backend
 
 _ANY_KIND = {route: api for adapter in reversed(ADAPTERS.values()) for route, api in adapter.queued.items()}
@@ -21,23 +21,25 @@ class Destination:
     backends: list[Backend]
     api: Api | None
     """None for a route that is passed through unqueued."""
-    route: str = ""
-    model: str | None = None
-    """The name that a server must list; None if any will do."""
+    need: Need
+    by_model: dict[str, "Destination"] = field(default_factory=dict)
+    """The same route narrowed to each listed model that has been asked for."""
 
 
 def for_model(to: Destination, model: object, backends: Collection[Backend]) -> Destination:
     """Narrow a destination to the servers that have the request's `model`. Raises Problem if none has."""
     if not isinstance(model, str):
         return to
+    if narrowed := to.by_model.get(model):
+        return narrowed
     if having := [backend for backend in backends if model in backend.profile.models]:
-        return replace(resolve(to.route, having), model=model)
+        return to.by_model.setdefault(model, resolve(to.need.route, having, model))
     known_kinds = [(backend.adapter, backend.profile) for backend in backends if backend.adapter]
     lenient = all(adapter.takes_any_model for adapter, _ in known_kinds)
     if lenient and len({profile.models[:1] for _, profile in known_kinds}) == 1:
         return to
     if unlisted := [each for each in backends if each.adapter and not each.profile.models]:
-        return resolve(to.route, unlisted)
+        return resolve(to.need.route, unlisted)
     for backend in backends:
         backend.look_again()
     if not all(backend.adapter for backend in backends):
@@ -46,31 +48,21 @@ def for_model(to: Destination, model: object, backends: Collection[Backend]) -> 
     raise Problem(404, "model_not_found", f"the model {model[:200]!r} is not served here; these are: {known}")
 
 
-def resolve(route: str, backends: Collection[Backend]) -> Destination:
+def resolve(route: str, backends: Collection[Backend], model: str | None = None) -> Destination:
     """Where `METHOD /path` can go now. Raises Problem if nowhere."""
     known = [(backend, backend.adapter) for backend in backends if backend.adapter]
     queued = [(backend, adapter.queued[route]) for backend, adapter in known if route in adapter.queued]
     if queued:
         api = next((api for backend, api in queued if backend.healthy), queued[0][1])
         # `/generate` is one format on TGI and another on SGLang.
-        found = Destination([backend for backend, other in queued if other.errors is api.errors], api)
+        able = [backend for backend, other in queued if other.errors is api.errors]
+        found = Destination(able, api, Need(route, api.errors, model))
     else:
-        preflight = route.startswith("OPTIONS ")
-        asked = [f"{method} {route.split(' ')[1]}" for method in _METHODS] if preflight else [route]
-        found = Destination(
-            [
-                backend
-                for backend, adapter in known
-                if any(
-                    _listed(each, [*adapter.reads, *backend.config.allow], adapter.queued) for each in asked
-                )
-                or (preflight and asked[1] in adapter.queued)
-            ],
-            None,
-        )
-    if any(backend.healthy for backend in found.backends):
-        return replace(found, route=route)
-    if found.backends or len(known) < len(backends) or not backends:
+        able = [backend for backend, adapter in known if _passes(route, adapter, backend.config.allow)]
+        found = Destination(able, None, Need(route, None, model))
+    if any(backend.healthy for backend in able):
+        return found
+    if able or len(known) < len(backends) or not backends:
         raise no_backend()
     raise Problem(404, "route_not_allowed", f"{route[:200]} is not a route that this gateway serves")
 
@@ -85,6 +77,15 @@ def error_shape(route: str, backends: Iterable[Backend]) -> ErrorShape:
     if " /v1/messages/" in route:
         return _ANTHROPIC_ERRORS
     return _OPENAI_ERRORS if " /v1/" in route else _TGI_ERRORS
+
+
+def _passes(route: str, adapter: Adapter, allowed: Collection[str]) -> bool:
+    """Whether a route goes to such a server unqueued. A browser's preflight does, for any path served."""
+    method, _, path = route.partition(" ")
+    if method == "OPTIONS" and f"POST {path}" in adapter.queued:
+        return True
+    methods = _METHODS if method == "OPTIONS" else (method,)
+    return any(_listed(f"{each} {path}", [*adapter.reads, *allowed], adapter.queued) for each in methods)
 
 
 def _listed(route: str, patterns: Collection[str], queued: Collection[str]) -> bool:

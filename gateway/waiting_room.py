@@ -36,7 +36,8 @@ class WaitingRoom:
 
     def grow(self, seat: Seat, *, requests: int = 0, size: int = 0) -> None:
         """Count a seat as queued, or as holding more bytes. Raises Problem if it is the one to go."""
-        bench = self._benches.setdefault(seat.tenant, _Bench())
+        if not (bench := self._benches.get(seat.tenant)):
+            bench = self._benches[seat.tenant] = _Bench()
         bench.seats[seat] = None
         self._count(seat, bench, requests, size)
         limits = self.limits

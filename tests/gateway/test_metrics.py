@@ -3,6 +3,7 @@ import json
 import re
 from pathlib import Path
 
+import prometheus_client
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -10,6 +11,7 @@ from evaluation.engines import ENGINES
 from evaluation.simulate import simulate
 from evaluation.traces import read_trace
 from evaluation.workloads import Workload
+from gateway import series
 from gateway.config import Config, ConfigError
 from tests.support.gate import until
 from tests.support.mock import DONE, begin, chunk
@@ -156,3 +158,13 @@ async def test_the_manual_lists_every_metric(mock, start_gate):
     names = re.findall(r"# TYPE fairgate_(\w+)", page)
     assert names
     assert not [name for name in names if f"`{name}`" not in MANUAL.read_text()]
+
+
+def test_a_histogram_reads_as_the_librarys_own_would():
+    ours = series.Histogram("wait", "", (0, 0.5, 1), "tenant")
+    theirs = prometheus_client.Histogram("wait", "", ["tenant"], buckets=(0, 0.5, 1), registry=None)
+    for tenant, value in [("a", 0), ("a", 0.5), ("b", 0.75), ("a", 1), ("a", 9)]:
+        ours.observe(tenant, value)
+        theirs.labels(tenant).observe(value)
+    [expected] = theirs.collect()
+    assert ours.family().samples == [each for each in expected.samples if each.name != "wait_created"]
