@@ -49,6 +49,9 @@ def main(arena, seeds):
         "arena": Case(arena, 4, 1024, 0.5, (30, 25, 20, 17, 15, 12, 10)),
         "flood": Case("flood", 1, 1024, 0.1, (120, 100, 90, 80, 70, 60, 50, 40)),
         "flood-long": Case("flood-long", 1, 2048, 0.2, (20, 16, 14, 12, 10, 8, 6)),
+        "flood-prompts": Case("flood-prompts", 1, 1024, 0.2, (200, 150, 120, 100, 80, 60, 40, 30, 20)),
+        "flood-mixed": Case("flood-mixed", 3, 1024, 0.2, (90, 70, 60, 50, 40, 30, 20)),
+        "flood-waves": Case("flood-waves", 1, 1024, 0.2, (150, 100, 80, 60, 50, 40, 30, 20)),
     }
     for name, case in cases.items():
 

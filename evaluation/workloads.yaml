@@ -1,4 +1,4 @@
-# The built-in workloads. All but the last three are the synthetic ones of the VTC paper.
+# The built-in workloads. Those before `arena` are the synthetic ones of the VTC paper.
 #
 # A tenant sends at `per_minute` for the workload's `seconds`, or in `phases` that each have their own.
 #   per_minute     a number, or [from, to] for a ramp
@@ -117,3 +117,35 @@ flood-long:
   tenants:
     quiet: {per_minute: 6, poisson: true, input: 64, output: 64}
     flooder: {per_minute: 36, poisson: true, input: 128, output: [800, 2000]}
+
+flood-prompts:
+  about: One quiet tenant beside a flood of long prompts with short replies
+  seconds: 300
+  tenants:
+    quiet: {per_minute: 12, poisson: true, input: 64, output: 64}
+    flooder: {per_minute: 240, poisson: true, input: [600, 1500], output: [16, 64]}
+
+flood-mixed:
+  about: Eight quiet tenants beside three floods of unlike shapes
+  seconds: 300
+  tenants:
+    quiet:
+      copies: 8
+      per_minute: 3
+      poisson: true
+      input: {mean: 136, least: 2, most: 1000}
+      output: {mean: 128, least: 2, most: 900}
+    reader: {per_minute: 90, poisson: true, input: [400, 900], output: [32, 128]}
+    writer: {per_minute: 60, poisson: true, input: 64, output: {mean: 400, least: 2, most: 1000}}
+    chatter: {per_minute: 200, poisson: true, input: 32, output: [8, 64]}
+
+flood-waves:
+  about: Three quiet tenants beside a flood that comes and goes
+  seconds: 300
+  tenants:
+    quiet: {copies: 3, per_minute: 6, poisson: true, input: [32, 400], output: [32, 200]}
+    flooder:
+      per_minute: 400
+      on_off: 45
+      input: {mean: 200, least: 2, most: 1000}
+      output: {mean: 256, least: 2, most: 1000}

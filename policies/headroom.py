@@ -4,6 +4,9 @@ A tenant is *quiet* if, when its last request came, it had few running or waitin
 a quiet tenant has been seen lately, so a lone tenant, or tenants who are all backlogged, get everything.
 And it is kept only while no quiet tenant is waiting: then all may use it, in their usual order. So a tenant
 held back by headroom blocks nobody, nobody is overtaken, and the fairness bound does not change.
+
+Replies that run longer than forecast eat into the room that was kept, so a quiet tenant may also pass
+a guessed peak by the same part.
 """
 
 from collections import OrderedDict

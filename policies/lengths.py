@@ -57,6 +57,10 @@ class Lengths:
             end = made + max(made / 4, _LEAST_LEFT)
         return max(min(end, limit) - made, 1)
 
+    def ends_before(self, limit: float) -> bool:
+        """Whether any recent reply has ended by itself, short of this limit."""
+        return len(self._knots) > 1 and self._knots[1] < limit
+
     @property
     def _horizon(self) -> float:
         """Where the curve is cut off, if censored replies leave it open."""

@@ -18,7 +18,7 @@ class Memory(Protocol):
     def least_needed(self, demand: Demand) -> float:
         """The tokens that the server must be able to give each sequence, or else refuse the request."""
 
-    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool) -> bool: ...
+    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool, leeway: float) -> bool: ...
 
     def used(self, now: float) -> float: ...
 
@@ -58,7 +58,7 @@ class Reserved:
     def least_needed(self, demand: Demand) -> float:
         return demand.prompt_tokens + (min(demand.limit, self._leg) if demand.limit < math.inf else 1)
 
-    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool) -> bool:
+    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool, leeway: float) -> bool:
         return self._total + self.size(lease.account.demand) <= budget
 
     def used(self, now: float) -> float:
@@ -78,7 +78,8 @@ class Forecast:
 
         peak_k = held_1 + ... + held_k + k * left_k
 
-    A newcomer fits if every peak during its own life stays within the budget.
+    A newcomer fits if every peak during its own life stays within the budget. While any `left` is a guess
+    and not a request's own limit, so are the peaks, and those may pass the budget by a part, the `leeway`.
 
     Requests let in together also peak together, and leave much of the memory idle until then. So with
     `stagger`, once half of the budget is spoken for, they are let in at the pace that would just keep it
@@ -104,6 +105,7 @@ class Forecast:
         self._held: list[float] = [0]
         self._alive: list[float] = [0]
         self._peak = 0.0
+        self._guessed = False
         self._paced_budget = math.inf
         """Infinite until memory has first been tight."""
         self._steps = 0.0
@@ -135,7 +137,7 @@ class Forecast:
     def least_needed(self, demand: Demand) -> float:
         return demand.prompt_tokens + min(demand.limit, 1)
 
-    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool) -> bool:
+    def fits(self, lease: Lease, budget: float, now: float, *, stagger: bool, leeway: float) -> bool:
         left, held, sequences = self._outlook(lease, now)
         if 2 * (self._peak + self._added + held + sequences * left) <= budget and self._changes < math.inf:
             return True  # Far from full: even a dated forecast settles it.
@@ -145,7 +147,7 @@ class Forecast:
         grows = sequences * left > held / 2  # One that hardly grows has no peak to spread.
         if stagger and early and grows and self._peak + self._added > budget * self._STAGGER_FROM:
             return False
-        room = budget - self._added - held
+        room = budget * (1 + leeway * self._guessed) - self._added - held
         outlived = bisect_left(self._lefts, left)
         steps = [*self._lefts[:outlived], left]
         return all(
@@ -176,6 +178,7 @@ class Forecast:
     def _refresh(self, now: float) -> None:
         if self._changes <= len(self._leases) * self._CHANGES_PER_REBUILD:
             return
+        self._guessed = any(lease.lengths.ends_before(lease.account.demand.limit) for lease in self._leases)
         outlooks = sorted((self._outlook(lease, now) for lease in self._leases), reverse=True)
         held, alive, self._peak = [0.0], [0.0], 0
         for left, tokens, sequences in outlooks:

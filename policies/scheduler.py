@@ -250,9 +250,10 @@ class Scheduler:
             servers = sorted(servers, key=lambda server: (server is not favourite, server.fullness(now)))
         spare = self.policy.headroom if self._quiet.expected(now) else 0
         stagger = self.policy.stagger and not self._quiet.waiting
+        leeway = self.policy.headroom if account.lane in self._quiet.waiting else 0
         for server in servers:
             lease = self._lease(account, server, now)
-            if server.fits(lease, now, spare=spare, stagger=stagger):
+            if server.fits(lease, now, spare=spare, stagger=stagger, leeway=leeway):
                 return lease
         return None
 

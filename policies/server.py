@@ -72,8 +72,8 @@ class Server:
         for lease in self.leases:
             self._count_in(lease)
 
-    def fits(self, lease: Lease, now: float, *, spare: float = 0, stagger: bool = False) -> bool:
-        """Whether the request can go now, and leave the `spare` part of the server free."""
+    def fits(self, lease: Lease, now: float, *, spare: float, stagger: bool, leeway: float) -> bool:
+        """Whether the request can go now, and leave the `spare` part free. `Forecast` explains the rest."""
         demand, capacity = lease.account.demand, self.capacity
         if self.grant:
             sequences, tokens = self.size_of(lease, now)
@@ -90,7 +90,7 @@ class Server:
             # for nothing. In case the estimate is wrong, only one such request is out at a time.
             return self._doubtful is None
         budget = capacity.kv_tokens * (1 - spare)
-        if budget < math.inf and not self.memory.fits(lease, budget, now, stagger=stagger):
+        if budget < math.inf and not self.memory.fits(lease, budget, now, stagger=stagger, leeway=leeway):
             return False
         return not self.tuner or self.tuner.allows(
             self._load_of(demand) + self.part_of(self.tuner.limit, spare), sequences, now

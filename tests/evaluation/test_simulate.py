@@ -132,3 +132,12 @@ def test_a_quiet_tenant_does_not_notice_a_flood(case, config, least_speed):
     assert wait <= case.wanted_wait_s
     assert worst < case.measure(PLAIN, seed=5)[1] / 2
     assert speed >= least_speed * case.measure(None, seed=5)[2]
+
+
+@pytest.mark.parametrize(("name", "floods"), [("flood-prompts", 1), ("flood-mixed", 3), ("flood-waves", 1)])
+def test_the_defaults_carry_over_to_other_mixes(name, floods):
+    case = Case(name, floods, 1024, 0.2, ())
+    wait, _, speed, _ = case.measure(Config(), seed=5)
+    direct_wait, _, direct_speed, _ = case.measure(None, seed=5)
+    assert wait <= case.wanted_wait_s < direct_wait / 50
+    assert speed >= 0.95 * direct_speed

@@ -140,3 +140,21 @@ def test_nothing_is_paused_for_a_tenant_that_has_its_share_or_that_cannot_be_res
     for lease in pool.server.leases:
         lease.can_pause = None
     assert pool.scheduler.preempt(9) is None
+
+
+@pytest.mark.parametrize(("limit", "admitted"), [(1000, True), (90, False)], ids=["guessed", "certain"])
+def test_a_quiet_tenant_may_pass_a_guessed_peak_by_the_headroom_but_not_a_certain_one(limit, admitted):
+    scheduler, flood = Scheduler(Policy(headroom=0.05), [Server(Capacity(kv_tokens=1000))]), Tenant("flood")
+
+    def ask(tenant, input_tokens, limit):
+        account = scheduler.submit(tenant, Demand(input_tokens=input_tokens, limit=limit), 0)
+        scheduler.admit(0)
+        return account
+
+    for _ in range(10):
+        scheduler.settle(ask(flood, 10, limit), Usage(10, 90), 0, complete=True)
+    for _ in range(10):
+        ask(flood, 10, limit)
+    assert flood.running == 10  # After 80 steps they will hold 900 tokens.
+    assert bool(ask(Tenant("quiet"), 60, 80).lease) is admitted
+    assert not ask(Tenant("another"), 60, 80).lease
