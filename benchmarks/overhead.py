@@ -18,7 +18,7 @@ import click
 import uvloop
 
 from benchmarks.cheap_http import Caller, chat_request
-from benchmarks.load import p50_p99
+from benchmarks.load import cpu_ticks, p50_p99, stolen_since
 from tests.support.processes import ROOT, child, free_port, gateway_process
 
 NGINX = """daemon off; master_process off; pid {folder}/pid; error_log stderr;
@@ -115,7 +115,7 @@ async def one_round(server, part):
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(NAMES[1:]))
 @click.option("--peers", type=Path, default=ROOT / ".cache/peers", help="The environment with the peers.")
-@click.option("--rounds", default=3, show_default=True)
+@click.option("--rounds", default=5, show_default=True)
 def main(names, peers, rounds):
     with ExitStack() as stack:
         folder, mock = (
@@ -125,26 +125,27 @@ def main(names, peers, rounds):
         servers = {"none": mock} | {
             name: stack.enter_context(proxy(name, mock, peers, folder)) for name in names or NAMES[1:]
         }
-        figures = {name: [] for name in servers}
-        for _ in range(
-            1 + rounds
-        ):  # They take turns, so that a slow minute hits them all. The first is a warm-up.
+        figures, before = {name: [] for name in servers}, cpu_ticks()
+        for _ in range(1 + rounds):  # They take turns, so that a slow minute hits them all.
             for name, server in servers.items():
-                figures[name].append(uvloop.run(one_round(server, 8 if name == "litellm" else 1)))
-    medians = {
-        name: [statistics.median(column) for column in zip(*rows[1:], strict=True)]
-        for name, rows in figures.items()
-    }
+                try:
+                    figures[name].append(uvloop.run(one_round(server, 8 if name == "litellm" else 1)))
+                except (OSError, RuntimeError) as error:
+                    raise click.ClickException(f"{name} failed: {error!r}\n{server.output[-2000:]}") from None
+    measured = {name: rows[1:] for name, rows in figures.items()}  # The first round is a warm-up.
+    medians = {name: list(map(statistics.median, zip(*rows, strict=True))) for name, rows in measured.items()}
     _, _, direct_p50, direct_p99, _ = medians.pop("none")
     print("| Proxy | µs a token | µs a request | Added p50 | p99 | Memory |\n|---|---|---|---|---|---|")
     for name, (token, request, p50, p99, memory) in medians.items():
         added = f"{p50 - direct_p50:.2f} ms | {p99 - direct_p99:.2f} ms"
         print(f"| {name} | {token:,.1f} | {request:,.0f} | {added} | {memory:.0f} MB |")
     if {"fairgate", "vllm-router"} <= medians.keys():
-        token, request = (medians["fairgate"][i] / medians["vllm-router"][i] for i in (0, 1))
-        print(
-            f"Fairgate takes {token:.2f} times vllm-router's CPU a token, and {request:.2f} times a request."
-        )
+        rounds = list(zip(measured["fairgate"], measured["vllm-router"], strict=True))
+        for column, unit in enumerate(("token", "request")):
+            ratios = [ours[column] / theirs[column] for ours, theirs in rounds]
+            spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+            print(f"A {unit} takes {statistics.median(ratios):.2f} times vllm-router's CPU ({spread}).")
+    print(f"{stolen_since(before):.0%} of the CPU was stolen by the host.")
 
 
 if __name__ == "__main__":

@@ -88,12 +88,8 @@ class Proxy:
 
     def _end_unserved(self, receipt: Receipt, bill: Bill, status: int | None, reason: str) -> None:
         if receipt.ended_at is None:
-            receipt.ended_at, receipt.bill, receipt.status, receipt.reason = (
-                time.monotonic(),
-                bill,
-                status,
-                reason,
-            )
+            receipt.ended_at, receipt.bill = time.monotonic(), bill
+            receipt.status, receipt.reason = status, reason
             self.record(receipt)
 
     async def _pass_through(

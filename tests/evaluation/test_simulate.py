@@ -40,7 +40,7 @@ def test_drr_with_a_tiny_quantum_is_vtc_and_with_a_huge_one_is_not():
 
     vtc = first_tokens()
     tiny, huge = (np.abs(first_tokens(policy="drr", quantum=quantum) - vtc).mean() for quantum in (1e-3, 1e5))
-    # Not 0: rounding breaks a few ties the other way, and each swap moves the requests after it.
+    # Not 0: rounding error parts two of VTC's counters that tie in DRR, and a swap moves all after it.
     assert tiny < huge / 10
 
 
