@@ -24,7 +24,7 @@ try:
     from evaluation.traces import read_trace
     from evaluation.workloads import built_in, load_workload
 except ModuleNotFoundError as missing:
-    sys.exit(f"fairgate-eval needs {missing.name}: install Fairgate with its [eval] extra")
+    sys.exit(f"fairgate-eval needs {missing.name}: in Fairgate's folder, run: pip install '.[eval]'")
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _COUNT = click.IntRange(min=1)
@@ -118,6 +118,9 @@ def replay_command(workload: str, url: str, keys: tuple[str, ...], out: Path | N
     requests = asyncio.run(replay.run(scaled(source.requests, **scale), flags["seed"]))
     for failure, times in replay.failures.most_common(5):
         click.echo(f"{times} failed: {failure}", err=True)
+    if requests and replay.failures.total() == len(requests):
+        keys_needed = any(failure.startswith("status 401") for failure in replay.failures)
+        raise EvaluationError("every request failed" + "; give keys with --key TENANT=KEY" * keys_needed)
     _finish(workload, requests, Measure(weights=source.weights), out)
 
 

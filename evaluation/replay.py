@@ -107,7 +107,8 @@ class Replay:
                         first_token_s = time.monotonic() - self._start
                 last = meter.end() or last
                 if meter.failed or not meter.finished:
-                    raise Problem(reply.status, "failed", f"status {reply.status}: {last[:200]!r}")
+                    said = last[:200].decode(errors="replace")
+                    raise Problem(reply.status, "failed", f"status {reply.status}: {said!r}")
         except (aiohttp.ClientError, TimeoutError, Problem) as error:
             self.failures[str(error) or "timed out"] += 1
             return replace(request, arrival_s=arrival_s)

@@ -47,7 +47,7 @@ def _join(config: Config, fleet: Fleet) -> "Member":
     try:
         from gateway.cluster import Member
     except ModuleNotFoundError:
-        raise ConfigError("`cluster` needs Fairgate's [cluster] extra to be installed") from None
+        raise ConfigError("`cluster` needs `pip install '.[cluster]'` in Fairgate's folder") from None
     return Member(config.cluster, fleet.pools)
 
 

@@ -160,6 +160,8 @@ class Backend:
         self._failures = 0
         if not self.healthy:
             log.info("%s is up (%s)", self.config.url, self.adapter.kind)
+            if self.adapter.kind == "openai" and not self.profile.models:
+                log.warning("%s lists no models: is that the server's base address?", self.config.url)
             if self.server.grant and not self.config.max_concurrency and not self._publishes_slots:
                 log.warning("a cluster does not learn capacity: give %s a max_concurrency", self.config.url)
             self.trouble, self.server.accepting = None, not self.retiring
@@ -240,6 +242,8 @@ class Backend:
             log.warning("%s is down: %s", self.config.url, why)
             self.upstream.close_idle()
             self._on_change()
+        elif not self.checked.is_set():
+            log.info("waiting for %s: %s", self.config.url, why)
 
 
 class _Collector:

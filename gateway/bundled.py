@@ -51,7 +51,7 @@ class BundledServer:
             await asyncio.sleep(backoff_s)
 
     async def _run_once(self) -> int:
-        # In a session of its own, Ctrl-C reaches only the gateway, which lets streams finish first.
+        # In a session of its own, Ctrl-C reaches only the gateway, which ends its callers' streams in order.
         child = await asyncio.create_subprocess_exec(
             *self._command, stdin=asyncio.subprocess.PIPE, start_new_session=True
         )

@@ -64,7 +64,8 @@ def resolve(route: str, backends: Collection[Backend], model: str | None = None)
         return found
     if able or len(known) < len(backends) or not backends:
         raise no_backend()
-    raise Problem(404, "route_not_allowed", f"{route[:200]} is not a route that this gateway serves")
+    hint = "; end the client's base URL with /v1" if route.replace(" ", " /v1", 1) in _ANY_KIND else ""
+    raise Problem(404, "route_not_allowed", f"{route[:200]} is not a route that this gateway serves{hint}")
 
 
 def error_shape(route: str, backends: Iterable[Backend]) -> ErrorShape:

@@ -74,7 +74,7 @@ def load_tokenizer(name: str) -> "Tokenizer":
     try:
         from tokenizers import Tokenizer
     except ImportError:
-        raise ConfigError("`tokenizer` needs Fairgate's [tokenizer] extra to be installed") from None
+        raise ConfigError("`tokenizer` needs `pip install '.[tokenizer]'` in Fairgate's folder") from None
     file = Path(name) / "tokenizer.json" if Path(name).is_dir() else Path(name)
     try:
         tokenizer = Tokenizer.from_file(str(file)) if file.is_file() else Tokenizer.from_pretrained(name)

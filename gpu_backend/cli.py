@@ -87,7 +87,7 @@ def _load(name: str, options: dict[str, Any]) -> Model:
     try:
         from gpu_backend.loading import load  # torch is optional, and takes seconds to import
     except ImportError as error:
-        raise StartupError(f"{error}; install it with: pip install 'fairgate[backend]'") from error
+        raise StartupError(f"{error}; in Fairgate's folder, run: pip install '.[backend]'") from error
     try:
         return load(name, **options)
     except Exception as error:  # the hub, transformers and torch each have errors of their own

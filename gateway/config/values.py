@@ -160,7 +160,9 @@ class ServerUrl(Text):
             raise ValueError("must be a URL such as http://127.0.0.1:3000")
         if "@" in url.netloc:
             raise ValueError("must not hold a user or password; give the server's key as api_key")
-        return f"{url.scheme}://{url.netloc.lower()}{url.path.rstrip('/').removesuffix('/v1')}"
+        # People paste an OpenAI base URL, or the whole address from a curl line.
+        base = re.sub(r"/v1(/(chat/)?completions|/models)?$|/generate(_stream)?$", "", url.path.rstrip("/"))
+        return f"{url.scheme}://{url.netloc.lower()}{base}"
 
 
 class RedisUrl(Text):

@@ -57,6 +57,13 @@ async def test_the_rpm_policy_refuses_in_the_real_gateway(mock, start_gate):
     assert re.search("1 failed: status 429.*requests per minute", output)
 
 
+async def test_replay_says_how_to_give_keys_and_then_uses_them(mock, start_gate):
+    gate = await start_gate(mock, tenants={"a": {"api_keys": [key := "a-long-enough-secret-key"]}})
+    command = f"replay trace.csv --url {gate.url} --model m"
+    assert "--key TENANT=KEY" in await asyncio.to_thread(run, command, code=2)
+    assert "failed" not in await asyncio.to_thread(run, f"{command} --key ={key}")
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [

@@ -97,6 +97,8 @@ def test_a_code_page_or_a_missing_file_is_named_not_guessed(tmp_path):
         ("timeouts: {queue: 2m, idle: 30s}", "timeouts: {queue: 120, idle: 30}"),
         ("policy: FCFS\nself_tuning: 'No'", "policy: fcfs\nself_tuning: false"),
         ("backends: [{url: 'http://localhost:1/v1/'}]", "backends: localhost:1"),
+        ("backends: [{url: 'http://localhost:1/llm/v1/chat/completions'}]", "backends: localhost:1/llm"),
+        ("backends: [{url: 'http://localhost:1/generate'}]", "backends: localhost:1"),
         ("tenants: {a: &x {weight: 2}, b: {<<: *x}}", "tenants: {a: {weight: 2}, b: {weight: 2}}"),
         ("listen: 8080\nlimits:\nrpm:", "# Nothing."),
     ],

@@ -270,3 +270,18 @@ async def test_a_reader_that_stalls_holds_the_server_back_and_is_cut_off(mock, s
     assert mock.seen[0].made < offered * 0.8  # The kernel's socket buffers take some.
     mock.reply = mock.generate
     assert (await gate.ask()).status == 200
+
+
+async def test_the_log_says_why_a_server_is_not_used_or_looks_wrong(start_mock, start_gate, caplog):
+    caplog.set_level("INFO")
+    down, nameless = await start_mock(), await start_mock(models=())
+    await down.stop()
+    await start_gate(down, nameless)
+    await until(lambda: f"waiting for {down.url}: cannot connect" in caplog.text)
+    assert f"{nameless.url} lists no models" in caplog.text
+
+
+async def test_a_client_whose_base_url_lacks_v1_is_told_so(mock, start_gate):
+    gate = await start_gate(mock)
+    async with gate.http.post(f"{gate.url}/chat/completions", json={}) as reply:
+        assert (reply.status, "base URL with /v1" in await reply.text()) == (404, True)

@@ -60,8 +60,6 @@ def test_a_taken_port_is_one_line():
         assert f"cannot listen on 127.0.0.1:{port}" in failure("--model", "unused", "--port", port)
 
 
-@pytest.mark.parametrize(
-    ("launcher", "advice"), [(MODULE, "cannot load"), (WITHOUT_TORCH, "fairgate[backend]")]
-)
+@pytest.mark.parametrize(("launcher", "advice"), [(MODULE, "cannot load"), (WITHOUT_TORCH, ".[backend]")])
 def test_a_model_that_cannot_be_loaded_is_one_line(tmp_path, launcher, advice):
     assert advice in failure("--model", str(tmp_path), launcher=launcher)
