@@ -7,14 +7,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
-from aiohttp import web
-
 from gateway.admin import admin_app
 from gateway.call import Receipt
 from gateway.config import Config, ConfigError
 from gateway.config.values import is_loopback
 from gateway.fleet import Fleet
-from gateway.listener import TenantServer, listen, tls_context
+from gateway.listener import Listener, serving_admin, tls_context
 from gateway.metrics import Metrics
 from gateway.proxy import Proxy
 from gateway.roster import Roster
@@ -27,8 +25,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("fairgate")
 
-_NEED_A_RESTART = ("listen", "admin.listen", "tls", "bundled", "timeouts.request")
-_LAST_WRITES_S = 1
+_NEED_A_RESTART = ("listen", "admin.listen", "tls", "bundled")
 
 
 def check_files(config: Config) -> None:
@@ -62,6 +59,7 @@ class Gateway:
         self.fleet = Fleet(config)
         self.proxy = Proxy(config, self.fleet, self.roster, self._record)
         self.proxy.cluster = _join(config, self.fleet) if config.cluster.url else None
+        self.listener = Listener(self.proxy.handle, config.timeouts)
         self.metrics = Metrics(config, self.status)
 
     def status(self) -> dict[str, Any]:
@@ -85,6 +83,7 @@ class Gateway:
             if attrgetter(key)(config) != attrgetter(key)(self.config):
                 log.warning("the change to %s takes effect at the next start", key)
         self.config = self.metrics.config = config
+        self.listener.timeouts = config.timeouts
         self.roster.reconfigure(config)
         self.proxy.reconfigure(config)
         self.fleet.reconfigure(config)
@@ -110,11 +109,9 @@ async def running(config: Config) -> AsyncIterator[Gateway]:
     async with AsyncExitStack() as stack:
         gateway = Gateway(config)
         stack.push_async_callback(gateway.close)
-        admin = web.AppRunner(admin_app(gateway), access_log=None, shutdown_timeout=_LAST_WRITES_S)
-        gateway.admin_url = await listen(stack, admin, config.admin.listen, "--admin-port")
-        server = TenantServer(gateway.proxy.handle, config.timeouts.request)
-        runner = web.ServerRunner(server, shutdown_timeout=_LAST_WRITES_S)
-        gateway.url = await listen(stack, runner, config.listen, "--port", tls)
+        admin = serving_admin(admin_app(gateway), config.admin.listen)
+        gateway.admin_url = await stack.enter_async_context(admin)
+        gateway.url = await stack.enter_async_context(gateway.listener.serving(config.listen, tls))
         stack.push_async_callback(gateway.fleet.close)  # While callers can still be told why.
         if not is_loopback(config.listen.host) and not gateway.proxy.identity.uses_keys:
             log.warning(

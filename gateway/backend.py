@@ -105,7 +105,7 @@ class Backend:
     async def fetch(self, path: str, body: bytes | None) -> tuple[int, bytes]:
         """One of the gateway's own requests."""
         sent = headers.to_server(
-            [("Content-Type", "application/json")], private_keys=True, api_key=self.config.api_key
+            [("content-type", "application/json")], private_keys=True, api_key=self.config.api_key
         )
         reply = _Collector()
         method = "GET" if body is None else "POST"

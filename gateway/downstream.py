@@ -1,88 +1,102 @@
 """The caller's end of a reply, which can be written to from a callback."""
 
 import asyncio
+import time
+from email.utils import formatdate
+from functools import lru_cache
+from http import HTTPStatus
 
-from aiohttp import HttpVersion11, web
-
+from gateway.connection import BACKLOG_BYTES
 from gateway.headers import Headers
+from gateway.request import Request
 
-BACKLOG_BYTES = 2**20
-"""How far a caller may fall behind before the server is made to wait for it."""
-_SENT_WITHOUT_WAITING = 2**15
+_PHRASES = {status.value: status.phrase for status in HTTPStatus}
+_NEVER_A_BODY = (204, 304)
 
 
 class Downstream:
     """Holds bytes until `begin`, so that nothing is promised before there is something to send."""
 
-    def __init__(self, request: web.BaseRequest, request_id: str, patience_s: float) -> None:
-        self._request = request
-        self._patience_s = patience_s
+    def __init__(self, request: Request, request_id: str, patience_s: float) -> None:
+        self._request, self._connection, self._patience_s = request, request.connection, patience_s
         self.own_headers = {"x-request-id": request_id, "x-fairgate-request-id": request_id}
+        """Each is sent unless the reply has it already."""
         self._held: list[bytes] = []
-        self._begun = False
-        self._chunked = request.version >= HttpVersion11
-        self._transport = request.transport
+        self._chunked = self._plain = False
         self.touched = False
         """Whether any of a reply has been written, after which there can be no other."""
 
     def write(self, data: bytes) -> bool:
-        """Send at once. False if the caller is too far behind to be sent more."""
-        transport = self._transport
-        if not self._begun:
+        """Send at once, if the reply has begun. False if the caller is too far behind to be sent more."""
+        if self._chunked:
+            return self._connection.write(b"%x\r\n%b\r\n" % (len(data), data))
+        if self._plain:
+            return self._connection.write(data)
+        if not self._request.answered:
             self.touched = True
             self._held.append(data)
-            return True
-        if transport is None or transport.is_closing():
-            return True  # The handler is about to be cancelled.
-        transport.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
-        return transport.get_write_buffer_size() < BACKLOG_BYTES
+        return True
 
-    async def whole(self, status: int, headers: Headers) -> web.StreamResponse:
-        """A reply that ended before it had begun goes out in one piece."""
-        body = b"".join(self._held)
-        self._response: web.StreamResponse = web.Response(
-            status=status, headers=self._with_own(headers), body=body
-        )
-        return await self.finish(len(body))
+    async def whole(self, status: int, headers: Headers, body: bytes = b"") -> None:
+        """Send a reply in one piece: what is held, and then `body`."""
+        body = b"".join([*self._held, body])
+        framing = "" if status in _NEVER_A_BODY else f"content-length: {len(body)}\r\n"
+        head = self._head(status, headers, framing)
+        if not self._connection.write(head + body if self._has_body(status) else head):
+            await self._flush(len(body))
 
-    async def begin(self, status: int, headers: Headers) -> None:
-        self._response = web.StreamResponse(status=status, headers=self._with_own(headers))
-        if not self._chunked:
-            self._response.force_close()  # Closing is the only way that HTTP/1.0 has to end it.
-        if self._transport is None or self._transport.is_closing():
-            raise asyncio.CancelledError  # The caller has left, and aiohttp is about to say so.
-        await self._response.prepare(self._request)
-        # From here on the transport is written to directly, which spares each token a task switch.
-        self._begun = True
-        if self._held:
-            self.write(b"".join(self._held))
-            self._held.clear()
+    def begin(self, status: int, headers: Headers) -> None:
+        request = self._request
+        if self._has_body(status):
+            self._chunked, self._plain = request.is_http_1_1, not request.is_http_1_1
+        # Closing is the only way that HTTP/1.0 has to end a stream.
+        request.keep_alive = request.keep_alive and request.is_http_1_1
+        head = self._head(status, headers, "transfer-encoding: chunked\r\n" if self._chunked else "")
+        held = b"".join(self._held)
+        self._held.clear()
+        if self._chunked and held:
+            held = b"%x\r\n%b\r\n" % (len(held), held)
+        self._connection.write(head + held if self._has_body(status) else head)
 
     async def catch_up(self) -> None:
         """Wait for the caller to read what it has been sent. Raises TimeoutError."""
         async with asyncio.timeout(self._patience_s):
-            await self._request.writer.drain()
+            await self._connection.catch_up()
 
-    async def finish(self, unsent_bytes: int = 0) -> web.StreamResponse:
-        """aiohttp would wait for ever for a caller that does not read the end, and hold it all that time."""
-        transport = self._transport
-        if transport and unsent_bytes + transport.get_write_buffer_size() > _SENT_WITHOUT_WAITING:
-            try:
-                async with asyncio.timeout(self._patience_s * (1 + unsent_bytes / BACKLOG_BYTES)):
-                    await self._response.prepare(self._request)
-                    await self._response.write_eof()
-            except (TimeoutError, ConnectionError):
-                transport.abort()
-        return self._response
+    async def finish(self) -> None:
+        if not self._connection.write(b"0\r\n\r\n" if self._chunked else b""):
+            await self._flush(0)
 
     def cut(self, *, flush: bool) -> None:
         """End the connection without the last chunk, so that the reply cannot pass for a whole one."""
-        if self._transport:
-            if flush:
-                self._transport.close()
-            else:
-                self._transport.abort()
+        self._request.keep_alive = False
+        if not flush:
+            self._connection.transport.abort()
 
-    def _with_own(self, headers: Headers) -> Headers:
-        present = {name for name, _ in headers}
-        return headers + [header for header in self.own_headers.items() if header[0] not in present]
+    async def _flush(self, size: int) -> None:
+        try:
+            async with asyncio.timeout(self._patience_s * (1 + size / BACKLOG_BYTES)):
+                await self._connection.catch_up()
+        except TimeoutError:
+            self.cut(flush=False)
+
+    def _has_body(self, status: int) -> bool:
+        return self._request.method != "HEAD" and status not in _NEVER_A_BODY
+
+    def _head(self, status: int, headers: Headers, framing: str) -> bytes:
+        request, added = self._request, self.own_headers
+        request.answered = True
+        # After a body that was left unread, there is no telling where the next request starts.
+        request.keep_alive = request.keep_alive and request.complete
+        if not (request.keep_alive and request.is_http_1_1):
+            added["connection"] = "keep-alive" if request.keep_alive else "close"
+        added["date"] = _date(int(time.time()))
+        for name, _ in headers:
+            added.pop(name, None)
+        lines = "\r\n".join(map(": ".join, [*headers, *added.items()]))
+        return f"HTTP/1.1 {status} {_PHRASES.get(status, '')}\r\n{lines}\r\n{framing}\r\n".encode()
+
+
+@lru_cache(maxsize=1)
+def _date(second: int) -> str:
+    return formatdate(second, usegmt=True)

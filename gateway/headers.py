@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from gateway.identity import KEY_HEADERS
 
 Headers = list[tuple[str, str]]
+"""With the names in lower case."""
 
 _HOP_BY_HOP = frozenset(
     {"connection", "keep-alive", "proxy-authenticate", "proxy-authorization", "proxy-connection"}
@@ -30,15 +31,15 @@ def to_server(headers: Iterable[tuple[str, str]], *, private_keys: bool, api_key
     dropped = _NOT_SENT_WITH_KEYS if private_keys or api_key else _NOT_SENT
     kept, connection = [], ""
     for header in headers:
-        name = header[0].lower().replace("_", "-")
+        name = header[0].replace("_", "-")
         if name == "connection":
             connection += "," + header[1]
         elif name not in dropped and not name.startswith("x-override-"):
             kept.append(header)
     if connection:
         named = _for_one_hop(connection)
-        kept = [header for header in kept if header[0].lower() not in named]
-    return [*kept, ("Authorization", f"Bearer {api_key}")] if api_key else kept
+        kept = [header for header in kept if header[0] not in named]
+    return [*kept, ("authorization", f"Bearer {api_key}")] if api_key else kept
 
 
 def to_caller(headers: Headers, *, streams: bool) -> Headers:

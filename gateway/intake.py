@@ -1,12 +1,8 @@
-"""Reads a request and finds its size, without holding up other streams."""
+"""Finds a request's size, without holding up other streams."""
 
 import asyncio
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-
-from aiohttp import web
-from aiohttp.http import HttpProcessingError
 
 from backends import Body, Problem
 from gateway.body_shape import check_shape
@@ -19,38 +15,6 @@ from policies import Demand
 
 _INLINE_BYTES = 2**16
 """A body up to this size is sized on the event loop, in about a millisecond at most."""
-
-
-async def read_body(request: web.BaseRequest, config: Config, on_bytes: Callable[[int], None]) -> bytes:
-    most, content = config.limits.body_bytes, request.content
-    try:
-        if content.is_eof():
-            data = content.read_nowait()
-            on_bytes(_within(most, len(data)))
-            return data
-        _within(most, request.content_length or 0)
-        if request.headers.get("expect", "").lower() == "100-continue":
-            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            request.writer.output_size = 0
-        pieces, size = [], 0
-        async with asyncio.timeout(config.timeouts.request):
-            while piece := await content.readany():
-                size = _within(most, size + len(piece))
-                pieces.append(piece)
-                on_bytes(len(piece))
-    except TimeoutError:
-        raise Problem(
-            408, "request_timeout", f"the body did not arrive in {config.timeouts.request:g} s"
-        ) from None
-    except (web.RequestPayloadError, HttpProcessingError):
-        raise Problem(400, "invalid_request", "the request body cannot be decoded") from None
-    return b"".join(pieces)
-
-
-def _within(most: int, size: int) -> int:
-    if size > most:
-        raise Problem(413, "body_too_large", f"the request body is over {most} bytes")
-    return size
 
 
 class Intake:

@@ -1,60 +1,84 @@
-"""Opens the two ports, with aiohttp's defaults changed where they would hurt."""
+"""Opens the two ports: the tenants', and the admin pages', which aiohttp serves."""
 
 import asyncio
+import contextlib
 import logging
 import os
+import socket
 import ssl
-from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from gateway.config import ConfigError
-from gateway.config.schema import TlsConfig
+from gateway.config.schema import TimeoutsConfig, TlsConfig
 from gateway.config.values import Address
+from gateway.connection import Connection
+from gateway.request import Request
 
 _BACKLOG = 4096
+_LAST_WRITES_S = 1
 
 # aiohttp logs a malformed request with the line at fault, which may be somebody's key.
 logging.getLogger("aiohttp.server").addFilter(
-    lambda record: (
-        not (
-            record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError)
-        )
-    )
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 )
 
 
-class TenantServer(web.Server):
-    """Closes a connection that does not send its first request's headers in time.
+class Listener:
+    """The tenants' port."""
 
-    aiohttp's keep-alive timer does that for every later request, but not for the first.
-    """
+    def __init__(self, handle: Callable[[Request], Awaitable[None]], timeouts: TimeoutsConfig) -> None:
+        self.handle, self.timeouts = handle, timeouts
+        self.connections: set[Connection] = set()
 
-    def __init__(
-        self, handle: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]], timeout_s: float
-    ) -> None:
-        # Without handler_cancellation, a caller who left would be noticed only at the next write.
-        super().__init__(self._begin, handler_cancellation=True, access_log=None, keepalive_timeout=timeout_s)
-        self._handle, self._timeout_s = handle, timeout_s
-        self._silent: dict[web.RequestHandler, asyncio.TimerHandle] = {}
+    @contextlib.asynccontextmanager
+    async def serving(self, address: Address, tls: ssl.SSLContext | None) -> AsyncIterator[str]:
+        """Gives the URL."""
+        with _explained(address, "--port"):
+            server = await asyncio.get_running_loop().create_server(
+                lambda: Connection(self),
+                address.host,
+                address.port,
+                backlog=_BACKLOG,
+                ssl=tls,
+                ssl_handshake_timeout=self.timeouts.request if tls else None,
+            )
+        try:
+            for each in server.sockets:  # Inherited by connections, to find callers that have vanished.
+                each.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            port = server.sockets[0].getsockname()[1]
+            yield f"{'https' if tls else 'http'}://{Address(address.host, port)}"
+        finally:
+            server.close()
+            await self._hang_up()
 
-    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
-        super().connection_made(handler, transport)
-        self._silent[handler] = asyncio.get_running_loop().call_later(self._timeout_s, transport.abort)
+    async def _hang_up(self) -> None:
+        tasks = [connection.task for connection in self.connections]
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_WRITES_S):
+                while self.connections:
+                    for connection in list(self.connections):
+                        if connection.idle:
+                            connection.transport.close()
+                    await asyncio.sleep(0.01)
+        for connection in list(self.connections):
+            connection.transport.abort()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
-    def connection_lost(self, handler: web.RequestHandler, exc: BaseException | None = None) -> None:
-        self._heard(handler)
-        super().connection_lost(handler, exc)
 
-    def _begin(self, request: web.BaseRequest) -> Awaitable[web.StreamResponse]:
-        self._heard(request.protocol)
-        return self._handle(request)
-
-    def _heard(self, handler: web.RequestHandler) -> None:
-        if timer := self._silent.pop(handler, None):
-            timer.cancel()
+@contextlib.asynccontextmanager
+async def serving_admin(app: web.Application, address: Address) -> AsyncIterator[str]:
+    """Gives the URL."""
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=_LAST_WRITES_S)
+    await runner.setup()
+    try:
+        with _explained(address, "--admin-port"):
+            await web.TCPSite(runner, address.host, address.port).start()
+        yield f"http://{Address(address.host, runner.addresses[0][1])}"
+    finally:
+        await runner.cleanup()
 
 
 def tls_context(tls: TlsConfig) -> ssl.SSLContext | None:
@@ -68,19 +92,10 @@ def tls_context(tls: TlsConfig) -> ssl.SSLContext | None:
     return context
 
 
-async def listen(
-    stack: AsyncExitStack,
-    runner: web.BaseRunner,
-    address: Address,
-    flag: str,
-    tls: ssl.SSLContext | None = None,
-) -> str:
-    """Serve until the stack unwinds. Returns the URL."""
-    await runner.setup()
-    stack.push_async_callback(runner.cleanup)
+@contextlib.contextmanager
+def _explained(address: Address, flag: str) -> Iterator[None]:
     try:
-        await web.TCPSite(runner, address.host, address.port, backlog=_BACKLOG, ssl_context=tls).start()
+        yield
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
         raise ConfigError(f"cannot listen on {address}: {cause}. Choose another with {flag}") from None
-    return f"{'https' if tls else 'http'}://{Address(address.host, runner.addresses[0][1])}"

@@ -5,13 +5,12 @@ from __future__ import annotations
 import time
 from typing import TYPE_CHECKING
 
-from aiohttp import web
-
 from backends import Body, Problem
 from gateway.billing import CALLER_LEFT, bill_for
 from gateway.call import Bill, Call, Receipt
 from gateway.downstream import Downstream
 from gateway.relay import Relay
+from gateway.request import Request
 from gateway.waiting_room import Seat
 from policies import Lease
 
@@ -24,15 +23,15 @@ _WORTH_A_RETRY = ("no_backend", "stream_cut")
 
 class Passage:
     def __init__(
-        self, proxy: Proxy, request: web.BaseRequest, downstream: Downstream, call: Call, receipt: Receipt
+        self, proxy: Proxy, request: Request, downstream: Downstream, call: Call, receipt: Receipt
     ) -> None:
         self._proxy, self._request, self._downstream = proxy, request, downstream
         self._call, self._receipt = call, receipt
         self._attempts = 0
 
-    async def run(self, seat: Seat) -> web.StreamResponse:
+    async def run(self, seat: Seat) -> None:
         proxy, call, receipt = self._proxy, self._call, self._receipt
-        if shed := self._request.content.exception():  # It lost its seat while it was being sized.
+        if shed := self._request.failure:  # It lost its seat while it was being sized.
             raise shed
         receipt.demand = call.demand
         self._ticket = ticket = proxy.fleet.submit(proxy.roster.get(receipt.tenant), call)
@@ -46,7 +45,8 @@ class Passage:
                 proxy.room.leave(seat)
                 relay = self._begin(lease)
                 try:
-                    return await relay.deliver(call.api.errors)
+                    await relay.deliver(call.api.errors)
+                    return
                 except Problem:
                     if receipt.ended_at is not None:
                         raise
@@ -91,7 +91,7 @@ class Passage:
         request, relay, timeouts = self._request, self._relay, self._proxy.config.timeouts
         self._lease, lease.can_pause = lease, relay.can_pause
         self._receipt.backend = relay.backend.config.url
-        path, mark, query = request.raw_path.partition("?")
+        path, mark, query = request.target.partition("?")
         answer_s = timeouts.first_token if self._call.demand.streams else timeouts.whole_reply
         sent = self._proxy.headers_for(request, relay.backend)
         relay.send(

@@ -7,10 +7,11 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING
+from urllib.parse import unquote
 
-from aiohttp import web
+import msgspec
 
-from backends import Body, ErrorShape, Meter, Outbound, Problem
+from backends import Body, Meter, Outbound, Problem
 from gateway import headers, routing
 from gateway.backend import Backend
 from gateway.billing import CALLER_LEFT, Recounter
@@ -19,9 +20,10 @@ from gateway.config import Config
 from gateway.downstream import Downstream
 from gateway.fleet import Fleet
 from gateway.identity import Identity
-from gateway.intake import Intake, read_body
+from gateway.intake import Intake
 from gateway.passage import Passage
 from gateway.relay import Relay
+from gateway.request import Request
 from gateway.roster import Roster
 from gateway.waiting_room import Seat, WaitingRoom
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from gateway.cluster import Member
 
 _OPEN_ROUTES = ("GET /health", "GET /ping")
+_JSON = ("content-type", "application/json")
 
 
 class Proxy:
@@ -46,41 +49,42 @@ class Proxy:
     def reconfigure(self, config: Config) -> None:
         self.config, self.identity, self.room.limits = config, Identity(config), config.limits
 
-    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def handle(self, request: Request) -> None:
         method = "GET" if request.method == "HEAD" else request.method
-        receipt = Receipt(route := f"{method} {request.raw_path.partition('?')[0]}")
+        receipt = Receipt(route := f"{method} {request.target.partition('?')[0]}")
         downstream = Downstream(request, receipt.id, self.config.timeouts.stalled_reader)
         try:
+            if request.failure:
+                raise request.failure
             # Load balancers and browsers' preflights carry no key.
             if route not in _OPEN_ROUTES and method != "OPTIONS":
-                receipt.tenant = self.identity.name(request.headers, request.remote)
+                receipt.tenant = self.identity.name(request.fields, request.connection.peer)
             await self.fleet.first_look()
             to = self.fleet.resolve(route)
-            seat = Seat(receipt.tenant, request.content.set_exception)
+            seat = Seat(receipt.tenant, request.fail)
             try:
-                data = await read_body(request, self.config, lambda size: self.room.grow(seat, size=size))
+                data = await request.read(self.config, lambda size: self.room.grow(seat, size=size))
                 if to.api is None:
-                    return await self._pass_through(request, data, downstream, receipt, to)
+                    await self._pass_through(request, data, downstream, receipt, to)
+                    return
                 most_output = self.roster.get(receipt.tenant).limits.output_tokens
                 call = await self.intake.size(data, to, self.config, most_output)
                 if self.cluster:
                     await self.cluster.accept(self.roster.get(receipt.tenant), receipt.id)
-                return await Passage(self, request, downstream, call, receipt).run(seat)
+                await Passage(self, request, downstream, call, receipt).run(seat)
             finally:
                 self.room.leave(seat)
         except Problem as problem:
             shape = routing.error_shape(route, self.fleet.backends)
             self._end_unserved(receipt, Bill("rejected"), shape.status(problem), problem.reason)
-            return _refusal(problem, shape, downstream)
+            await downstream.whole(shape.status(problem), _refusal_headers(problem), shape.body(problem))
         except asyncio.CancelledError:
             self._end_unserved(receipt, Bill("cancelled"), None, CALLER_LEFT.reason)
             raise
 
-    def headers_for(self, request: web.BaseRequest, backend: Backend) -> headers.Headers:
+    def headers_for(self, request: Request, backend: Backend) -> headers.Headers:
         private = self.identity.uses_keys
-        return headers.to_server(
-            request.headers.items(), private_keys=private, api_key=backend.config.api_key
-        )
+        return headers.to_server(request.headers, private_keys=private, api_key=backend.config.api_key)
 
     async def close(self) -> None:
         await self.recounter.close()
@@ -94,12 +98,12 @@ class Proxy:
 
     async def _pass_through(
         self,
-        request: web.BaseRequest,
+        request: Request,
         data: bytes,
         downstream: Downstream,
         receipt: Receipt,
         to: routing.Destination,
-    ) -> web.StreamResponse:
+    ) -> None:
         tenant, most = receipt.tenant, self.config.limits.reads_per_tenant
         if self._reads[tenant] >= most:
             raise Problem(
@@ -108,17 +112,17 @@ class Proxy:
         if len(servers := self.fleet.backends) > 1:
             if receipt.route == "GET /v1/models":
                 listed = {entry["id"]: entry for each in servers if each.healthy for entry in each.listing}
-                return web.json_response(
-                    {"object": "list", "data": list(listed.values())}, headers=downstream.own_headers
-                )
-            to = routing.for_model(to, _model_of(request, data), servers)
+                page = msgspec.json.encode({"object": "list", "data": list(listed.values())})
+                await downstream.whole(200, [_JSON], page)
+                return
+            to = routing.for_model(to, _model_of(receipt.route, data), servers)
         backend = max(to.backends, key=lambda each: each.healthy)
         relay, method = Relay(backend, downstream), receipt.route.partition(" ")[0]
         sent, outbound = self.headers_for(request, backend), Outbound(data, Meter.for_any)
-        relay.send(method, request.raw_path, sent, outbound, self.config.timeouts.first_token)
+        relay.send(method, request.target, sent, outbound, self.config.timeouts.first_token)
         self._reads[tenant] += 1
         try:
-            return await relay.deliver(routing.error_shape(receipt.route, to.backends))
+            await relay.deliver(routing.error_shape(receipt.route, to.backends))
         finally:
             self._reads[tenant] -= 1
             if not self._reads[tenant]:
@@ -126,18 +130,18 @@ class Proxy:
             relay.stop(CALLER_LEFT)
 
 
-def _model_of(request: web.BaseRequest, data: bytes) -> object:
-    if request.path.startswith("/v1/models/"):
-        return request.path.removeprefix("/v1/models/")
+def _model_of(route: str, data: bytes) -> object:
+    if route.startswith("GET /v1/models/"):
+        return unquote(route.removeprefix("GET /v1/models/"))
     with contextlib.suppress(Problem):  # What is wrong with the body is for the server to say.
         return Body.parse(data).get("model")
     return None
 
 
-def _refusal(problem: Problem, shape: ErrorShape, downstream: Downstream) -> web.Response:
-    sent = {"content-type": "application/json", **downstream.own_headers}
+def _refusal_headers(problem: Problem) -> headers.Headers:
+    sent = [_JSON]
     if problem.retry_after_s is not None:
-        sent["retry-after"] = str(max(math.ceil(problem.retry_after_s), 1))
+        sent.append(("retry-after", str(max(math.ceil(problem.retry_after_s), 1))))
     if problem.status == 401:
-        sent["www-authenticate"] = "Bearer"
-    return web.Response(status=shape.status(problem), headers=sent, body=shape.body(problem))
+        sent.append(("www-authenticate", "Bearer"))
+    return sent

@@ -4,8 +4,6 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from aiohttp import web
-
 from backends import ErrorShape, Head, Meter, Outbound, Problem, Splice
 from gateway import headers
 from gateway.backend import Backend
@@ -131,7 +129,7 @@ class Relay:
             # These lead back here, and a cycle would keep the request's body until the next collection.
             self._on_tokens = self._on_end = _ignore
 
-    async def deliver(self, errors: ErrorShape) -> web.StreamResponse:
+    async def deliver(self, errors: ErrorShape) -> None:
         """Raises Problem if the reply failed while the caller can still be told so by a status."""
         downstream = self._downstream
         if not (self.ended or downstream.touched):
@@ -142,15 +140,17 @@ class Relay:
         status = self.meter.head.status
         sent = headers.to_caller(self.meter.head.headers, streams=self.meter.streams)
         if self.ended and not self.problem:
-            return await downstream.whole(status, sent)
-        await downstream.begin(status, sent)
+            await downstream.whole(status, sent)
+            return
+        downstream.begin(status, sent)
         await self._follow()
-        if self.problem:
-            reading = self.problem.reason != "stalled_reader"
-            if self.meter.streams and reading:
-                downstream.write(errors.in_stream(self.problem))
-            downstream.cut(flush=reading)
-        return await downstream.finish()
+        if not self.problem:
+            await downstream.finish()
+            return
+        reading = self.problem.reason != "stalled_reader"
+        if self.meter.streams and reading:
+            downstream.write(errors.in_stream(self.problem))
+        downstream.cut(flush=reading)
 
     async def _follow(self) -> None:
         while not self.ended:

@@ -41,7 +41,8 @@ class Upstream:
         parts = urlsplit(url)
         self._tls = ssl.create_default_context(cafile=ca_file) if parts.scheme == "https" else None
         self._address = parts.hostname or "", parts.port or (443 if self._tls else 80)
-        self._netloc, self._prefix = parts.netloc, parts.path
+        self._prefix = parts.path
+        self._own_headers = f"host: {parts.netloc}\r\naccept-encoding: identity"
         self._idle: deque[_Connection] = deque()
         self._sweeper: asyncio.TimerHandle | None = None
         self.heard_at = 0.0
@@ -56,15 +57,9 @@ class Upstream:
         receiver: Receiver,
         connect_timeout_s: float,
     ) -> "Exchange":
-        lines = [
-            f"{method} {self._prefix}{target} HTTP/1.1",
-            f"Host: {self._netloc}",
-            "Accept-Encoding: identity",
-        ]
-        lines += [f"{name}: {value}" for name, value in headers]
-        if body or method != "GET":
-            lines.append(f"Content-Length: {len(body)}")
-        head = "\r\n".join([*lines, "", ""]).encode(errors="surrogateescape")
+        lines = [f"{method} {self._prefix}{target} HTTP/1.1", self._own_headers, *map(": ".join, headers)]
+        lines.append(f"content-length: {len(body)}\r\n\r\n" if body or method != "GET" else "\r\n")
+        head = "\r\n".join(lines).encode(errors="surrogateescape")
         return Exchange(self, (head, body), receiver, connect_timeout_s)
 
     def close_idle(self) -> None:

@@ -1,0 +1,247 @@
+"""One caller's HTTP/1.1 connection: llhttp parses it, and its requests are handled one after another.
+
+A general server's request, response and task for each call would cost a fifth of the gateway's CPU.
+Nothing of a caller's framing reaches a server: each body is read whole, and sent on with its length.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import math
+import time
+from collections import deque
+from typing import TYPE_CHECKING
+
+import httptools
+
+from backends import Problem
+from gateway.headers import Headers
+from gateway.request import Request
+
+if TYPE_CHECKING:
+    from gateway.listener import Listener
+
+log = logging.getLogger("fairgate")
+
+BACKLOG_BYTES = 2**20
+"""How far a caller may fall behind before the server is made to wait for it."""
+MAX_HEAD_BYTES, MAX_HEADERS = 2**16, 128
+_MAX_UNREAD_BYTES = 2**18
+_MAX_PIPELINED = 64
+_OUR_FAULT = b"HTTP/1.1 500 Internal Server Error\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
+
+
+class Connection(asyncio.Protocol):
+    """The `on_*` methods are the parser's callbacks."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
+        """None once all further input is ignored."""
+        self._target = b""
+        self._headers: Headers = []
+        self._head_bytes = 0
+        self._fruitless_bytes = 0
+        """Read since a request last gained anything. The parser holds an endless header without a word."""
+        self._arriving: Request | None = None
+        self._requests: deque[Request] = deque()
+        self._arrival: asyncio.Future[None] | None = None
+        self._caught_up: asyncio.Event | None = None
+        """There while the caller is too far behind to be sent more."""
+        self._paused = False
+        self._deadline = math.inf
+        self._timer: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        self.transport, self._loop = transport, asyncio.get_running_loop()
+        self.peer: str | None = (transport.get_extra_info("peername") or [None])[0]
+        transport.set_write_buffer_limits(BACKLOG_BYTES)
+        self.task = self._loop.create_task(self._serve())
+        self._listener.connections.add(self)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._listener.connections.discard(self)
+        self._parser = self._arriving = None
+        self._requests.clear()
+        self.task.cancel()
+        if self._timer:
+            self._timer.cancel()
+
+    @property
+    def idle(self) -> bool:
+        return not self._requests
+
+    def write(self, data: bytes) -> bool:
+        """Send at once. False if the caller is too far behind to be sent more."""
+        if not self.transport.is_closing():
+            self.transport.write(data)
+        return self._caught_up is None
+
+    async def catch_up(self) -> None:
+        if self._caught_up:
+            await self._caught_up.wait()
+
+    def pause_writing(self) -> None:
+        self._caught_up = asyncio.Event()
+
+    def resume_writing(self) -> None:
+        caught_up, self._caught_up = self._caught_up, None
+        if caught_up:
+            caught_up.set()
+
+    def resume_reading(self) -> None:
+        if self._paused and not self.transport.is_closing():
+            self._paused = False
+            self.transport.resume_reading()
+
+    def data_received(self, data: bytes) -> None:
+        if self._parser is None:
+            return
+        self._fruitless_bytes += len(data)
+        try:
+            self._feed(data)
+            if self._fruitless_bytes > MAX_HEAD_BYTES:
+                raise _head_too_large()
+        except httptools.HttpParserError as error:
+            ours = error.__context__ if isinstance(error.__context__, Problem) else None
+            self._refuse(ours or Problem(400, "invalid_request", f"the request is not valid HTTP: {error}"))
+        except Problem as problem:
+            self._refuse(problem)
+        if len(self._requests) > 1 or (self._arriving and len(self._arriving.unread) > _MAX_UNREAD_BYTES):
+            self._paused = True
+            self.transport.pause_reading()
+
+    def on_url(self, piece: bytes) -> None:
+        self._target += piece
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if self._arriving:
+            return  # A trailer.
+        self._head_bytes += len(name) + len(value)
+        self._headers.append((name.decode().lower(), value.decode(errors="surrogateescape").rstrip(" \t")))
+        if len(self._headers) > MAX_HEADERS:
+            raise _head_too_large()
+
+    def on_headers_complete(self) -> None:
+        parser = self._parser
+        assert parser is not None
+        if self._head_bytes + len(self._target) > MAX_HEAD_BYTES:
+            raise _head_too_large()
+        if parser.should_upgrade():
+            return
+        if len(self._requests) >= _MAX_PIPELINED:
+            raise Problem(429, "too_many_pipelined", "wait for replies before sending more", retry_after_s=1)
+        target = self._target.decode(errors="surrogateescape")
+        request = self._arriving = Request(self, parser.get_method().decode(), target, self._headers)
+        request.is_http_1_1, request.keep_alive = (
+            parser.get_http_version() == "1.1",
+            parser.should_keep_alive(),
+        )
+        self._forget_head()
+        self._queue(request)
+
+    def on_body(self, data: bytes) -> None:
+        assert self._arriving is not None
+        self._fruitless_bytes = 0
+        self._arriving.unread += data
+        self._arriving.wake()
+
+    def on_message_complete(self) -> None:
+        request, self._arriving, self._fruitless_bytes = self._arriving, None, 0
+        if request:
+            request.complete = True
+            request.wake()
+
+    def _feed(self, data: bytes) -> None:
+        while self._parser and data:
+            try:
+                self._parser.feed_data(data)
+                return
+            except httptools.HttpParserUpgrade as upgrade:
+                data = self._decline_upgrade(self._parser) + data[upgrade.args[0] :]
+
+    def _decline_upgrade(self, parser: httptools.HttpRequestParser) -> bytes:
+        """Java's client offers h2c with every POST, and the parser then skips the body. So start it again."""
+        kept = [header for header in self._headers if header[0] != "upgrade"]
+        if len(kept) == len(self._headers):
+            raise Problem(400, "invalid_request", "only HTTP/1.1 requests are served, and no tunnels")
+        start = b"%b %b HTTP/%b\r\n" % (parser.get_method(), self._target, parser.get_http_version().encode())
+        self._parser = httptools.HttpRequestParser(self)
+        self._forget_head()
+        lines = "".join(f"{name}: {value}\r\n" for name, value in kept)
+        return start + lines.encode(errors="surrogateescape") + b"\r\n"
+
+    def _forget_head(self) -> None:
+        self._target, self._headers, self._head_bytes, self._fruitless_bytes = b"", [], 0, 0
+
+    def _refuse(self, problem: Problem) -> None:
+        """Input that cannot be read ends the connection, after the replies that are owed."""
+        self._parser = None
+        if not (request := self._arriving):
+            self._queue(request := Request(self, "GET", "/v1/", []))  # Answered in the OpenAI shape.
+        request.fail(problem.with_traceback(None))
+
+    def _queue(self, request: Request) -> None:
+        self._requests.append(request)
+        if self._arrival and not self._arrival.done():
+            self._arrival.set_result(None)
+
+    async def _serve(self) -> None:
+        while True:
+            if not self._requests:
+                self._expect_progress()
+                self._arrival = self._loop.create_future()
+                await self._arrival
+            self._deadline = math.inf
+            if not await self._answer(self._requests[0]):
+                return
+
+    async def _answer(self, request: Request) -> bool:
+        """False if the connection is to carry no more."""
+        try:
+            await self._listener.handle(request)
+        except Exception:
+            log.exception("a request failed inside the gateway")
+            request.keep_alive = False
+            if not request.answered:
+                self.write(_OUR_FAULT)
+        self._requests.popleft()
+        if len(self._requests) < 2:
+            self.resume_reading()
+        if request.keep_alive and not self.transport.is_closing():
+            return True
+        self._close(lingering=not request.complete)
+        return False
+
+    def _close(self, *, lingering: bool) -> None:
+        """Closing on a body that is still being sent would reset the connection, and lose the reply."""
+        self._parser = self._arriving = None
+        self._requests.clear()
+        self._expect_progress()
+        self.resume_reading()
+        if not lingering:
+            self.transport.close()
+        elif self.transport.can_write_eof() and not self.transport.is_closing():
+            self.transport.write_eof()
+
+    def _expect_progress(self) -> None:
+        """Give the caller so long to read what it was sent, and then to send a request's head."""
+        timeouts = self._listener.timeouts
+        wait_s = timeouts.request + (timeouts.stalled_reader if self.transport.get_write_buffer_size() else 0)
+        self._deadline = time.monotonic() + wait_s
+        self._timer = self._timer or self._loop.call_later(wait_s, self._check_time)
+
+    def _check_time(self) -> None:
+        """One timer that looks at a moving deadline is far cheaper than a new one for each request."""
+        self._timer, left_s = None, self._deadline - time.monotonic()
+        if left_s <= 0:
+            self.transport.abort()
+        elif left_s < math.inf:
+            self._timer = self._loop.call_later(left_s, self._check_time)
+
+
+def _head_too_large() -> Problem:
+    return Problem(
+        431, "head_too_large", f"the head has over {MAX_HEAD_BYTES} bytes or {MAX_HEADERS} headers"
+    )
