@@ -102,9 +102,13 @@ class Body:
             del edited._fields[key]
         for path, value in changes.items():
             key, _, rest = path.partition(".")
-            edited._fields[key] = Raw(
-                edited.part(key).edit({rest: value}).encode() if rest else _encode(value)
-            )
+            if not rest:
+                data = _encode(value)
+            elif key in edited._fields or "." in rest:
+                data = edited.part(key).edit({rest: value}).encode()
+            else:
+                data = _encode({rest: value})
+            edited._fields[key] = Raw(data)
         return edited
 
     def folded(self) -> "Body":

@@ -126,7 +126,7 @@ class StreamMeter(Meter):
         frames = self._framer.feed(data)
         if len(frames) == 1:
             return self.on_frame(frames[0])
-        return b"".join([self.on_frame(frame) for frame in frames])
+        return b"".join(map(self.on_frame, frames))
 
     def end(self) -> bytes:
         rest = self._framer.rest()

@@ -11,8 +11,13 @@ class Problem(Exception):  # noqa: N818 - an answer to the caller, more often th
     """Why a request gets no reply from a server. `reason` is a stable word for programs and metrics."""
 
     def __init__(self, status: int, reason: str, message: str, *, retry_after_s: float | None = None) -> None:
+        message = message.encode(errors="replace").decode()  # It may quote bytes that are not UTF-8.
         super().__init__(message)
         self.status, self.reason, self.message, self.retry_after_s = status, reason, message, retry_after_s
+
+    def copy(self) -> "Problem":
+        """Raise this in place of one that is kept, whose traceback would keep every frame alive."""
+        return Problem(self.status, self.reason, self.message, retry_after_s=self.retry_after_s)
 
 
 def bad_request(message: str) -> Problem:

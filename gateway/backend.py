@@ -97,7 +97,7 @@ class Backend:
     def stop_relays(self, problem: Problem, *, only_unanswered: bool = False) -> None:
         for relay in self.relays:
             if not only_unanswered or relay.unanswered:
-                relay.stop(Problem(problem.status, problem.reason, problem.message, retry_after_s=1))
+                relay.stop(problem.copy())
 
     def probe(self) -> Probe:
         return Probe(self.fetch)
@@ -234,7 +234,8 @@ class Backend:
         self._failures += 1
         if problem.reason == "no_backend" or self._failures >= _FAILURES_TO_GO_DOWN or not self.healthy:
             self._go_down(problem.message)
-            self.stop_relays(Problem(503, "no_backend", "the server stopped answering"), only_unanswered=True)
+            silent = Problem(503, "no_backend", "the server stopped answering", retry_after_s=1)
+            self.stop_relays(silent, only_unanswered=True)
 
     def _go_down(self, why: str) -> None:
         was_up, self.trouble, self.server.accepting = self.healthy, why, False

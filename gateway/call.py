@@ -22,6 +22,7 @@ class Call:
     api: Api
     """The format of its body, which for `/invocations` is not that of its route."""
     body: Body
+    body_bytes: int
     estimate: Estimate
     demand: Demand
 

@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING
 import httptools
 
 from backends import Problem
-from gateway.headers import Headers
 from gateway.request import Request
 
 if TYPE_CHECKING:
@@ -40,15 +39,15 @@ class Connection(asyncio.Protocol):
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
         """None once all further input is ignored."""
         self._target = b""
-        self._headers: Headers = []
-        self._head_bytes = 0
+        self._lines: list[bytes] = []
+        """The names and values of the headers so far, by turns."""
         self._fruitless_bytes = 0
         """Read since a request last gained anything. The parser holds an endless header without a word."""
         self._arriving: Request | None = None
         self._requests: deque[Request] = deque()
         self._arrival: asyncio.Future[None] | None = None
-        self._caught_up: asyncio.Event | None = None
-        """There while the caller is too far behind to be sent more."""
+        self.behind: asyncio.Event | None = None
+        """There while the caller is too far behind to be sent more, and set when it has caught up."""
         self._paused = False
         self._deadline = math.inf
         self._timer: asyncio.TimerHandle | None = None
@@ -57,14 +56,12 @@ class Connection(asyncio.Protocol):
         self.transport, self._loop = transport, asyncio.get_running_loop()
         self.peer: str | None = (transport.get_extra_info("peername") or [None])[0]
         transport.set_write_buffer_limits(BACKLOG_BYTES)
-        self.task = self._loop.create_task(self._serve())
-        self._listener.connections.add(self)
+        self._listener.connections[self] = self._loop.create_task(self._serve())
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._listener.connections.discard(self)
+        self._listener.connections.pop(self).cancel()
         self._parser = self._arriving = None
         self._requests.clear()
-        self.task.cancel()
         if self._timer:
             self._timer.cancel()
 
@@ -76,19 +73,19 @@ class Connection(asyncio.Protocol):
         """Send at once. False if the caller is too far behind to be sent more."""
         if not self.transport.is_closing():
             self.transport.write(data)
-        return self._caught_up is None
+        return self.behind is None
 
     async def catch_up(self) -> None:
-        if self._caught_up:
-            await self._caught_up.wait()
+        if self.behind:
+            await self.behind.wait()
 
     def pause_writing(self) -> None:
-        self._caught_up = asyncio.Event()
+        self.behind = asyncio.Event()
 
     def resume_writing(self) -> None:
-        caught_up, self._caught_up = self._caught_up, None
-        if caught_up:
-            caught_up.set()
+        behind, self.behind = self.behind, None
+        if behind:
+            behind.set()
 
     def resume_reading(self) -> None:
         if self._paused and not self.transport.is_closing():
@@ -112,33 +109,30 @@ class Connection(asyncio.Protocol):
             self._paused = True
             self.transport.pause_reading()
 
+    def on_message_begin(self) -> None:
+        self._target, self._lines = b"", []
+
     def on_url(self, piece: bytes) -> None:
         self._target += piece
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if self._arriving:
-            return  # A trailer.
-        self._head_bytes += len(name) + len(value)
-        self._headers.append((name.decode().lower(), value.decode(errors="surrogateescape").rstrip(" \t")))
-        if len(self._headers) > MAX_HEADERS:
-            raise _head_too_large()
+        self._lines += name, value
 
     def on_headers_complete(self) -> None:
-        parser = self._parser
+        parser, head = self._parser, b"\n".join([self._target, *self._lines])
         assert parser is not None
-        if self._head_bytes + len(self._target) > MAX_HEAD_BYTES:
+        if len(head) > MAX_HEAD_BYTES or len(self._lines) > 2 * MAX_HEADERS:
             raise _head_too_large()
         if parser.should_upgrade():
             return
         if len(self._requests) >= _MAX_PIPELINED:
             raise Problem(429, "too_many_pipelined", "wait for replies before sending more", retry_after_s=1)
-        target = self._target.decode(errors="surrogateescape")
-        request = self._arriving = Request(self, parser.get_method().decode(), target, self._headers)
-        request.is_http_1_1, request.keep_alive = (
-            parser.get_http_version() == "1.1",
-            parser.should_keep_alive(),
-        )
-        self._forget_head()
+        target, *lines = head.decode(errors="surrogateescape").split("\n")
+        headers = list(zip(map(str.lower, lines[::2]), map(str.rstrip, lines[1::2]), strict=True))
+        request = self._arriving = Request(self, parser.get_method().decode(), target, headers)
+        request.is_http_1_1 = parser.get_http_version() == "1.1"
+        request.keep_alive = parser.should_keep_alive()
+        self._fruitless_bytes = 0
         self._queue(request)
 
     def on_body(self, data: bytes) -> None:
@@ -163,24 +157,20 @@ class Connection(asyncio.Protocol):
 
     def _decline_upgrade(self, parser: httptools.HttpRequestParser) -> bytes:
         """Java's client offers h2c with every POST, and the parser then skips the body. So start it again."""
-        kept = [header for header in self._headers if header[0] != "upgrade"]
-        if len(kept) == len(self._headers):
+        headers = list(zip(self._lines[::2], self._lines[1::2], strict=True))
+        kept = [b"%b: %b\r\n" % header for header in headers if header[0].lower() != b"upgrade"]
+        if len(kept) == len(headers):
             raise Problem(400, "invalid_request", "only HTTP/1.1 requests are served, and no tunnels")
         start = b"%b %b HTTP/%b\r\n" % (parser.get_method(), self._target, parser.get_http_version().encode())
         self._parser = httptools.HttpRequestParser(self)
-        self._forget_head()
-        lines = "".join(f"{name}: {value}\r\n" for name, value in kept)
-        return start + lines.encode(errors="surrogateescape") + b"\r\n"
-
-    def _forget_head(self) -> None:
-        self._target, self._headers, self._head_bytes, self._fruitless_bytes = b"", [], 0, 0
+        return b"".join([start, *kept, b"\r\n"])
 
     def _refuse(self, problem: Problem) -> None:
         """Input that cannot be read ends the connection, after the replies that are owed."""
         self._parser = None
         if not (request := self._arriving):
             self._queue(request := Request(self, "GET", "/v1/", []))  # Answered in the OpenAI shape.
-        request.fail(problem.with_traceback(None))
+        request.fail(problem.copy())
 
     def _queue(self, request: Request) -> None:
         self._requests.append(request)

@@ -28,8 +28,9 @@ class Downstream:
 
     def write(self, data: bytes) -> bool:
         """Send at once, if the reply has begun. False if the caller is too far behind to be sent more."""
-        if self._chunked:
-            return self._connection.write(b"%x\r\n%b\r\n" % (len(data), data))
+        if self._chunked and not (transport := self._connection.transport).is_closing():
+            transport.write(b"%x\r\n%b\r\n" % (len(data), data))  # Every token comes this way.
+            return self._connection.behind is None
         if self._plain:
             return self._connection.write(data)
         if not self._request.answered:

@@ -21,14 +21,11 @@ def presented_keys(headers: Mapping[str, str]) -> list[str]:
 class Identity:
     def __init__(self, config: Config) -> None:
         self._keys = KeyRing((key, name) for name, each in config.tenants.items() for key in each.api_keys)
-
-    @property
-    def uses_keys(self) -> bool:
-        return bool(self._keys)
+        self.uses_keys = bool(self._keys)
 
     def name(self, headers: Mapping[str, str], peer: str | None) -> str:
         """With keys, the key alone decides. Without, callers are trusted to name themselves."""
-        if self._keys:
+        if self.uses_keys:
             for key in presented_keys(headers):
                 if owner := self._keys.owner(key):
                     return owner

@@ -24,7 +24,7 @@ class Intake:
         self._worker = ThreadPoolExecutor(2, thread_name_prefix="sizing")
 
     async def size(self, data: bytes, to: Destination, config: Config, most_output: int | None) -> Call:
-        if len(data) <= _INLINE_BYTES and not any(backend.config.tokenizer for backend in to.backends):
+        if len(data) <= _INLINE_BYTES and not to.tokenizer:
             return self._size(data, to, config, most_output)
         return await asyncio.wrap_future(self._worker.submit(self._size, data, to, config, most_output))
 
@@ -34,29 +34,32 @@ class Intake:
     def _size(self, data: bytes, to: Destination, config: Config, most_output: int | None) -> Call:
         check_shape(data, config.limits)
         body = Body.parse(data)
-        if any(backend.adapter and backend.adapter.folds_keys for backend in to.backends):
+        if to.folds_keys:
             body = body.folded()
         to = for_model(to, body.get("model"), self._fleet.backends)
         assert to.api is not None
-        backends = to.backends
         api = to.api.resolve(body)
         size = api.measure(body)
         if size.sequences > config.limits.sequences:
             message = f"it asks for {size.sequences} generations, and the limit is {config.limits.sequences}"
             raise Problem(400, "too_many_sequences", message)
-        tokenizer = next((each.config.tokenizer for each in backends if each.config.tokenizer), None)
-        estimate = self.estimator.estimate(size, api, load_tokenizer(tokenizer) if tokenizer else None)
-        longest = max(min(each.server.capacity.context, each.server.capacity.kv_tokens) for each in backends)
-        if estimate.exact and estimate.tokens > longest * size.prompt.count:
-            message = f"the prompt has {estimate.tokens} tokens, and the server can hold {longest:.0f}"
-            raise Problem(400, "context_length_exceeded", message)
+        estimate = self.estimator.estimate(size, api, load_tokenizer(to.tokenizer) if to.tokenizer else None)
+        if estimate.exact:
+            _check_length(estimate.tokens, size.prompt.count, to)
         demand = Demand(
             input_tokens=estimate.tokens,
             limit=min(size.limit, most_output or size.limit),
             prompts=size.prompt.count,
             sequences=size.sequences,
             streams=size.streams,
-            prefixes=api.prefixes(body) if len(backends) > 1 else (),
+            prefixes=api.prefixes(body) if len(to.backends) > 1 else (),
             reestimate=partial(self.estimator.revise, estimate),
         )
-        return Call(to, api, body, estimate, demand)
+        return Call(to, api, body, len(data), estimate, demand)
+
+
+def _check_length(tokens: int, prompts: int, to: Destination) -> None:
+    longest = max(min(each.server.capacity.context, each.server.capacity.kv_tokens) for each in to.backends)
+    if tokens > longest * prompts:
+        message = f"the prompt has {tokens} tokens, and the server can hold {longest:.0f}"
+        raise Problem(400, "context_length_exceeded", message)

@@ -31,7 +31,8 @@ class Listener:
 
     def __init__(self, handle: Callable[[Request], Awaitable[None]], timeouts: TimeoutsConfig) -> None:
         self.handle, self.timeouts = handle, timeouts
-        self.connections: set[Connection] = set()
+        self.connections: dict[Connection, asyncio.Task[None]] = {}
+        """Each with the task that handles its requests."""
 
     @contextlib.asynccontextmanager
     async def serving(self, address: Address, tls: ssl.SSLContext | None) -> AsyncIterator[str]:
@@ -55,7 +56,7 @@ class Listener:
             await self._hang_up()
 
     async def _hang_up(self) -> None:
-        tasks = [connection.task for connection in self.connections]
+        tasks = list(self.connections.values())
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_LAST_WRITES_S):
                 while self.connections:

@@ -32,14 +32,14 @@ class Passage:
     async def run(self, seat: Seat) -> None:
         proxy, call, receipt = self._proxy, self._call, self._receipt
         if shed := self._request.failure:  # It lost its seat while it was being sized.
-            raise shed
+            raise shed.copy()
         receipt.demand = call.demand
         self._ticket = ticket = proxy.fleet.submit(proxy.roster.get(receipt.tenant), call)
         relay = None
         try:
             if not ticket.account.lease:
                 seat.turn_away = ticket.turn_away
-                proxy.room.grow(seat, requests=1)
+                proxy.room.grow(seat, requests=1, size=call.body_bytes - seat.bytes)
             while True:
                 lease = await ticket.turn(proxy.config.timeouts.queue)
                 proxy.room.leave(seat)

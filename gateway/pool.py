@@ -136,11 +136,8 @@ class Ticket:
                 await self._waiter
             finally:
                 timer.cancel()
-        if refusal := self._refusal:
-            # A copy, as one exception raised in a thousand tasks would keep all their frames alive.
-            raise Problem(
-                refusal.status, refusal.reason, refusal.message, retry_after_s=refusal.retry_after_s
-            )
+        if self._refusal:
+            raise self._refusal.copy()
         assert self.account.lease is not None
         return self.account.lease
 

@@ -55,11 +55,12 @@ class Proxy:
         downstream = Downstream(request, receipt.id, self.config.timeouts.stalled_reader)
         try:
             if request.failure:
-                raise request.failure
+                raise request.failure.copy()
             # Load balancers and browsers' preflights carry no key.
             if route not in _OPEN_ROUTES and method != "OPTIONS":
                 receipt.tenant = self.identity.name(request.fields, request.connection.peer)
-            await self.fleet.first_look()
+            if not self.fleet.ready.is_set():
+                await self.fleet.first_look()
             to = self.fleet.resolve(route)
             seat = Seat(receipt.tenant, request.fail)
             try:

@@ -40,10 +40,10 @@ class Request:
             self._waiter.set_result(None)
 
     async def read(self, config: Config, on_bytes: Callable[[int], None]) -> bytes:
-        """The whole body, decoded. `on_bytes` hears of each piece that is kept, and may raise Problem."""
+        """The whole body, decoded. `on_bytes` hears of each piece held while more is awaited."""
         most, coding = config.limits.body_bytes, self.fields.get("content-encoding")
         if self.complete and not coding:
-            on_bytes(_within(most, len(self.unread)))
+            _within(most, len(self.unread))
             return self._take()
         _within(most, int(float(self.fields.get("content-length", 0))))  # `int` refuses 5,000 leading zeros.
         pieces, size = [], 0
@@ -63,7 +63,7 @@ class Request:
             self.connection.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         while self.unread or not self.complete:
             if self.failure:
-                raise self.failure
+                raise self.failure.copy()
             if self.unread:
                 yield self._take()
             else:

@@ -3,6 +3,7 @@
 import posixpath
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from urllib.parse import unquote
 
 from backends import ADAPTERS, Adapter, Api, ErrorShape, Problem
@@ -16,7 +17,7 @@ _TGI_ERRORS = ADAPTERS["tgi"].queued["POST /"].errors
 _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 
 
-@dataclass(slots=True)
+@dataclass
 class Destination:
     backends: list[Backend]
     api: Api | None
@@ -24,6 +25,14 @@ class Destination:
     need: Need
     by_model: dict[str, "Destination"] = field(default_factory=dict)
     """The same route narrowed to each listed model that has been asked for."""
+
+    @cached_property
+    def tokenizer(self) -> str | None:
+        return next((each.config.tokenizer for each in self.backends if each.config.tokenizer), None)
+
+    @cached_property
+    def folds_keys(self) -> bool:
+        return any(each.adapter and each.adapter.folds_keys for each in self.backends)
 
 
 def for_model(to: Destination, model: object, backends: Collection[Backend]) -> Destination:

@@ -42,7 +42,9 @@ class Estimator:
     def estimate(self, size: Size, kind: Hashable, tokenizer: "Tokenizer | None" = None) -> Estimate:
         """Blocks while a tokenizer runs, so call it from a thread if there is one."""
         prompt = size.prompt
-        text_bytes = sum(len(text) if text.isascii() else len(text.encode()) for text in prompt.texts)
+        text_bytes = 0
+        for text in prompt.texts:
+            text_bytes += len(text) if text.isascii() else len(text.encode())
         lesson: Hashable | None = kind, (text_bytes // prompt.count).bit_length() // 2
         if tokenizer and text_bytes <= MAX_TOKENIZED_BYTES:
             encodings = tokenizer.encode_batch_fast(prompt.texts, add_special_tokens=not prompt.templated)

@@ -20,7 +20,7 @@ class _Bench:
 
 @dataclass(slots=True, eq=False)
 class Seat:
-    """A request's place, from the first byte of its body until it is admitted."""
+    """A request's place, from when it first waits, for its body or its turn, until it is admitted."""
 
     tenant: str
     turn_away: Callable[[Problem], None]
@@ -56,8 +56,7 @@ class WaitingRoom:
             self._shed(seat, lambda each: each.bytes)
 
     def leave(self, seat: Seat) -> None:
-        bench = self._benches.get(seat.tenant)
-        if bench and seat in bench.seats:
+        if (bench := self._benches.get(seat.tenant)) and seat in bench.seats:
             del bench.seats[seat]
             self._count(seat, bench, -seat.requests, -seat.bytes)
             if not bench.seats:

@@ -76,6 +76,7 @@ class Scheduler:
         self._affinity = Affinity()
         self._lengths = Lengths(_EVERYONE_WINDOW)
         self._numbers = count()
+        self._running = 0
         self._preempt_at = math.inf
         self._held_until: dict[Lane, float] = {}
         self._held = RisingHeap[Lane](lambda lane: (self._held_until[lane], 0))
@@ -113,7 +114,7 @@ class Scheduler:
         account = Account(tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers)
         lane.waiting.append(account)
         tenant.queued += 1
-        self._quiet.arrived(lane, sum(len(server.leases) for server in self.servers), now)
+        self._quiet.arrived(lane, self._running, now)
         self._review(lane, now)
         return account
 
@@ -196,6 +197,7 @@ class Scheduler:
             return
         account.settled = True
         lane = account.lane
+        had_waiting = bool(lane.waiting)
         if usage is None:
             self._charge(account, 0, 0, 0)
         else:
@@ -206,8 +208,9 @@ class Scheduler:
         else:
             lane.waiting.remove(account)
             account.tenant.queued -= 1
-        self._review(lane, now)
-        self.queue.rerank(lane)
+        if had_waiting:
+            self._review(lane, now)
+            self.queue.rerank(lane)
         self.queue.rest(lane)
 
     def amend(self, account: Account, usage: Usage) -> None:
@@ -224,8 +227,8 @@ class Scheduler:
         self._review(account.lane, now)
         self.queue.rerank(account.lane)
 
-    def _review(self, lane: Lane, now: float) -> bool:
-        """Make a lane eligible or not, as its queue and its tenant's limits now stand, and say which."""
+    def _review(self, lane: Lane, now: float) -> None:
+        """Make a lane eligible or not, as its queue and its tenant's limits now stand."""
         until = lane.tenant.held_until(now) if lane.waiting else None
         if until is not None:
             self._held_until[lane] = until
@@ -235,7 +238,6 @@ class Scheduler:
         eligible = bool(lane.waiting) and until is None
         (self.queue.enter if eligible else self.queue.leave)(lane)
         self._quiet.review(lane, eligible)
-        return eligible
 
     def _price(self, account: Account, usage: Usage) -> float:
         billed_input = usage.input_tokens - usage.cached_tokens * (1 - self.policy.cached_input)
@@ -276,6 +278,7 @@ class Scheduler:
         lease.server.take(lease)
         if demand.prefixes:
             self._affinity.record(demand.prefixes, lease.server)
+        self._running += 1
         lane.running += 1
         account.tenant.queued -= 1
         account.tenant.running += 1
@@ -307,6 +310,7 @@ class Scheduler:
         lease.server.give_back(lease, now, completed_output)
         account.lane.prepaid -= account.prepaid
         account.prepaid = 0
+        self._running -= 1
         account.lane.running -= 1
         account.tenant.running -= 1
 

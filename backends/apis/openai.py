@@ -72,12 +72,17 @@ class ChunkMeter(StreamMeter):
         self.choices_per_prompt = choices
 
     def on_frame(self, frame: bytes) -> bytes:
-        data = event_data(frame)
         try:
-            chunk = _decode_chunk(data)
+            chunk = _decode_chunk(frame.removeprefix(b"data:"))  # Nearly every event is one line of data.
         except NOT_JSON:
-            self.finished = self.finished or data.strip() == b"[DONE]"
-            return frame
+            data = event_data(frame).strip()
+            if data == b"[DONE]":
+                self.finished = True
+                return frame
+            try:
+                chunk = _decode_chunk(data)
+            except NOT_JSON:
+                return frame
         if chunk.error or chunk.object == "error":
             self.failed = True
             return frame
