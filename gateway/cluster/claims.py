@@ -61,6 +61,11 @@ class Claims:
         if (name := f"tenant:{tenant.name}") not in self.by_name or rank < self.by_name[name].rank:
             self.by_name[name], self._tenants[name] = claim, tenant
 
+    def keep_equal_part(self, gateways: int) -> None:
+        """Say that all of what `alone` may grant is held, or a gateway that is back sooner would take it."""
+        for claim in self.by_name.values():
+            claim.held = max(claim.held, claim.capacity // gateways)
+
     def alone(self, gateways: int) -> dict[str, float]:
         """The grants that keep this gateway to an equal part of everything, for when Redis cannot say."""
         # Never nothing: with nothing running, one request may go whatever its size.

@@ -64,6 +64,8 @@ class Member:
         while True:
             self._changed.clear()
             claims = Claims(self._pools, time.monotonic(), claims)
+            if not self.connected:
+                claims.keep_equal_part(self.gateways)
             try:
                 answer = await self._exchange(claims)
             except Exception as error:

@@ -1,4 +1,5 @@
 import asyncio
+import json
 import signal
 import subprocess
 import sys
@@ -124,6 +125,20 @@ async def test_the_kv_budget_and_each_tenants_limits_hold_across_gateways(start,
     async with flooding(*((gate, "big", 8) for gate in gates), prompt=[1] * 90, max_tokens=10):
         await watch([mock], 30)
     assert mock.most_running == 5
+
+
+async def test_a_gateway_that_is_still_on_its_equal_part_says_that_it_holds_it(mock, start_gate, store):
+    gate = await start_gate(mock, backend={"max_concurrency": SLOTS}, cluster={"url": store.url})
+    member = gate.gateway.proxy.cluster
+    await until(lambda: member.gateways == 1)
+    store.client.flushall()  # To the gateway, Redis has come back empty.
+
+    def held():
+        records = store.client.hvals(f"fairgate:v1:share:slots:{mock.url}")
+        return [json.loads(record)["held"] for record in records]
+
+    await until(lambda: held() == [SLOTS])
+    await until(lambda: member.connected and not held())
 
 
 async def test_a_repeated_batch_counts_once(stack, store):
