@@ -39,7 +39,7 @@ class Lengths:
             return  # An early cancel tells next to nothing, and a run of them would flush the window.
         self._samples.append((length, hit_limit or not complete))
         self._unfitted += 1
-        if self._unfitted * 4 > len(self._samples):
+        if self._unfitted * 8 > len(self._samples):
             self._fit()
 
     def mean(self, limit: float) -> float:

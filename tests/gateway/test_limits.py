@@ -183,11 +183,16 @@ async def test_slow_senders_are_cut_off(mock, start_gate, send_raw):
 
 
 async def test_a_body_that_is_still_arriving_can_lose_its_room(mock, start_gate, send_raw):
-    gate = await start_gate(mock, limits={"queued_bytes": 5000})
+    release = mock.holds()
+    gate = await start_gate(mock, backend={"max_concurrency": 1}, limits={"queued_bytes": 5000})
+    running = gate.start("quiet")
+    await gate.reaches("quiet", running=1)
     slow = await send_raw(gate, HEAD % b"slow" + b" " * 4990)
     await until(lambda: gate.gateway.proxy.room.total.bytes == 4990)
-    assert (await gate.ask("quiet")).status == 200
+    waiting = gate.start("quiet")
     assert b" 429 " in await asyncio.wait_for(slow.readline(), 20)
+    release.set()
+    assert await statuses(running, waiting) == [200, 200]
 
 
 def depth_and_items(value):
