@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("fairgate")
 
-BACKLOG_BYTES = 2**20
+_BACKLOG_BYTES = 2**20
 """How far a caller may fall behind before the server is made to wait for it."""
 MAX_HEAD_BYTES, MAX_HEADERS = 2**16, 128
-_MAX_UNREAD_BYTES = 2**18
+_MAX_UNASKED_BYTES = 2**18
 _MAX_PIPELINED = 64
 _OUR_FAULT = b"HTTP/1.1 500 Internal Server Error\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
 
@@ -48,6 +48,8 @@ class Connection(asyncio.Protocol):
         self._arrival: asyncio.Future[None] | None = None
         self.behind: asyncio.Event | None = None
         """There while the caller is too far behind to be sent more, and set when it has caught up."""
+        self._unasked_bytes = 0
+        """Read since more was last asked for."""
         self._paused = False
         self._deadline = math.inf
         self._timer: asyncio.TimerHandle | None = None
@@ -55,7 +57,7 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         self.transport, self._loop = transport, asyncio.get_running_loop()
         self.peer: str | None = (transport.get_extra_info("peername") or [None])[0]
-        transport.set_write_buffer_limits(BACKLOG_BYTES)
+        transport.set_write_buffer_limits(_BACKLOG_BYTES)
         self._listener.connections[self] = self._loop.create_task(self._serve())
 
     def connection_lost(self, error: Exception | None) -> None:
@@ -75,6 +77,12 @@ class Connection(asyncio.Protocol):
             self.transport.write(data)
         return self.behind is None
 
+    def close(self) -> None:
+        """Once the caller has read what it was sent, or has stalled."""
+        if not self.transport.is_closing():
+            self.transport.close()
+            self._allow(self._listener.timeouts.stalled_reader)
+
     async def catch_up(self) -> None:
         if self.behind:
             await self.behind.wait()
@@ -88,6 +96,7 @@ class Connection(asyncio.Protocol):
             behind.set()
 
     def resume_reading(self) -> None:
+        self._unasked_bytes = 0
         if self._paused and not self.transport.is_closing():
             self._paused = False
             self.transport.resume_reading()
@@ -96,6 +105,7 @@ class Connection(asyncio.Protocol):
         if self._parser is None:
             return
         self._fruitless_bytes += len(data)
+        self._unasked_bytes += len(data)
         try:
             self._feed(data)
             if self._fruitless_bytes > MAX_HEAD_BYTES:
@@ -105,7 +115,12 @@ class Connection(asyncio.Protocol):
             self._refuse(ours or Problem(400, "invalid_request", f"the request is not valid HTTP: {error}"))
         except Problem as problem:
             self._refuse(problem)
-        if len(self._requests) > 1 or (self._arriving and len(self._arriving.unread) > _MAX_UNREAD_BYTES):
+        # No sooner, as a caller's leaving is noticed only by reading.
+        if (
+            self._unasked_bytes > _MAX_UNASKED_BYTES
+            and self._parser
+            and (self._arriving or len(self._requests) > 1)
+        ):
             self._paused = True
             self.transport.pause_reading()
 
@@ -180,7 +195,7 @@ class Connection(asyncio.Protocol):
     async def _serve(self) -> None:
         while True:
             if not self._requests:
-                self._expect_progress()
+                self._allow(self._listener.timeouts.request)
                 self._arrival = self._loop.create_future()
                 await self._arrival
             self._deadline = math.inf
@@ -201,34 +216,34 @@ class Connection(asyncio.Protocol):
             self.resume_reading()
         if request.keep_alive and not self.transport.is_closing():
             return True
-        self._close(lingering=not request.complete)
+        self._end(lingering=not request.complete)
         return False
 
-    def _close(self, *, lingering: bool) -> None:
+    def _end(self, *, lingering: bool) -> None:
         """Closing on a body that is still being sent would reset the connection, and lose the reply."""
         self._parser = self._arriving = None
         self._requests.clear()
-        self._expect_progress()
         self.resume_reading()
         if not lingering:
-            self.transport.close()
-        elif self.transport.can_write_eof() and not self.transport.is_closing():
-            self.transport.write_eof()
+            self.close()
+        elif not self.transport.is_closing():
+            self._allow(self._listener.timeouts.request)
+            if self.transport.can_write_eof():
+                self.transport.write_eof()
 
-    def _expect_progress(self) -> None:
-        """Give the caller so long to read what it was sent, and then to send a request's head."""
-        timeouts = self._listener.timeouts
-        wait_s = timeouts.request + (timeouts.stalled_reader if self.transport.get_write_buffer_size() else 0)
-        self._deadline = time.monotonic() + wait_s
-        self._timer = self._timer or self._loop.call_later(wait_s, self._check_time)
+    def _allow(self, seconds: float) -> None:
+        self._deadline = time.monotonic() + seconds
+        self._timer = self._timer or self._loop.call_later(seconds, self._check_time)
 
     def _check_time(self) -> None:
         """One timer that looks at a moving deadline is far cheaper than a new one for each request."""
         self._timer, left_s = None, self._deadline - time.monotonic()
-        if left_s <= 0:
+        if left_s > 0:
+            self._timer = self._loop.call_later(left_s, self._check_time) if left_s < math.inf else None
+        elif self.transport.is_closing():
             self.transport.abort()
-        elif left_s < math.inf:
-            self._timer = self._loop.call_later(left_s, self._check_time)
+        else:
+            self.close()
 
 
 def _head_too_large() -> Problem:

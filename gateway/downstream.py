@@ -6,12 +6,13 @@ from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
 
-from gateway.connection import BACKLOG_BYTES
 from gateway.headers import Headers
 from gateway.request import Request
 
 _PHRASES = {status.value: status.phrase for status in HTTPStatus}
 _NEVER_A_BODY = (204, 304)
+_SLICE_BYTES = 2**18
+"""TLS takes any one write whole, and would hide how far behind the caller is."""
 
 
 class Downstream:
@@ -43,8 +44,10 @@ class Downstream:
         body = b"".join([*self._held, body])
         framing = "" if status in _NEVER_A_BODY else f"content-length: {len(body)}\r\n"
         head = self._head(status, headers, framing)
-        if not self._connection.write(head + body if self._has_body(status) else head):
-            await self._flush(len(body))
+        data = head + body if self._has_body(status) else head
+        for start in range(0, len(data), _SLICE_BYTES):
+            if not (self._connection.write(data[start : start + _SLICE_BYTES]) or await self._waited_for()):
+                break
 
     def begin(self, status: int, headers: Headers) -> None:
         request = self._request
@@ -66,7 +69,7 @@ class Downstream:
 
     async def finish(self) -> None:
         if not self._connection.write(b"0\r\n\r\n" if self._chunked else b""):
-            await self._flush(0)
+            await self._waited_for()
 
     def cut(self, *, flush: bool) -> None:
         """End the connection without the last chunk, so that the reply cannot pass for a whole one."""
@@ -74,12 +77,14 @@ class Downstream:
         if not flush:
             self._connection.transport.abort()
 
-    async def _flush(self, size: int) -> None:
+    async def _waited_for(self) -> bool:
+        """Whether the caller caught up in time. If not, it is cut off."""
         try:
-            async with asyncio.timeout(self._patience_s * (1 + size / BACKLOG_BYTES)):
-                await self._connection.catch_up()
+            await self.catch_up()
         except TimeoutError:
             self.cut(flush=False)
+            return False
+        return True
 
     def _has_body(self, status: int) -> bool:
         return self._request.method != "HEAD" and status not in _NEVER_A_BODY

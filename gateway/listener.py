@@ -45,6 +45,7 @@ class Listener:
                 backlog=_BACKLOG,
                 ssl=tls,
                 ssl_handshake_timeout=self.timeouts.request if tls else None,
+                ssl_shutdown_timeout=self.timeouts.stalled_reader if tls else None,
             )
         try:
             for each in server.sockets:  # Inherited by connections, to find callers that have vanished.
@@ -62,7 +63,7 @@ class Listener:
                 while self.connections:
                     for connection in list(self.connections):
                         if connection.idle:
-                            connection.transport.close()
+                            connection.close()
                     await asyncio.sleep(0.01)
         for connection in list(self.connections):
             connection.transport.abort()

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gateway.connection import Connection
 
 _INFLATE_BYTES = 2**18
+_GZIP_START = 0x1F
 
 
 class Request:
@@ -42,7 +43,7 @@ class Request:
     async def read(self, config: Config, on_bytes: Callable[[int], None]) -> bytes:
         """The whole body, decoded. `on_bytes` hears of each piece held while more is awaited."""
         most, coding = config.limits.body_bytes, self.fields.get("content-encoding")
-        if self.complete and not coding:
+        if self.complete and not (coding and self.unread):
             _within(most, len(self.unread))
             return self._take()
         _within(most, int(float(self.fields.get("content-length", 0))))  # `int` refuses 5,000 leading zeros.
@@ -78,29 +79,31 @@ class Request:
 
 
 def _decoded(pieces: AsyncIterator[bytes], coding: str | None) -> AsyncIterator[bytes]:
-    coding = (coding or "identity").strip().lower()
-    if coding in ("gzip", "x-gzip", "deflate"):
-        return _inflated(pieces)
-    if coding != "identity":
-        raise Problem(415, "unsupported_encoding", f"send the body plain or in gzip, not in {coding[:40]}")
-    return pieces
+    """Any other name, such as a charset put here by mistake, is taken for a plain body."""
+    coding = (coding or "").lower()
+    if coding in ("br", "zstd", "compress"):
+        raise Problem(415, "unsupported_encoding", f"send the body plain or in gzip, not in {coding}")
+    return _inflated(pieces) if coding in ("gzip", "x-gzip", "deflate") else pieces
 
 
 async def _inflated(pieces: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
     """In slices, so that a small body that inflates to a huge one is refused in time and stalls nobody."""
-    inflate, unreadable = zlib.decompressobj(zlib.MAX_WBITS | 32), "the request body cannot be decoded"
+    inflate, unreadable = None, "the request body cannot be decoded"
     async for data in pieces:
-        try:
-            while piece := inflate.decompress(data, _INFLATE_BYTES):
-                data = inflate.unconsumed_tail
-                yield piece
-                await asyncio.sleep(0)
-        except zlib.error as error:
-            raise Problem(400, "invalid_request", f"{unreadable}: {error}") from None
-        if inflate.unused_data:
-            raise Problem(400, "invalid_request", f"{unreadable}: it goes on past its end")
-    if not inflate.eof:
-        raise Problem(400, "invalid_request", f"{unreadable}: it is cut short")
+        while data:
+            if inflate is None or inflate.eof:  # gzip may have several members.
+                has_header = data[0] == _GZIP_START or data[0] & 0xF == zlib.DEFLATED
+                inflate = zlib.decompressobj(zlib.MAX_WBITS | 32 if has_header else -zlib.MAX_WBITS)
+            try:
+                yield inflate.decompress(data, _INFLATE_BYTES)
+            except zlib.error as error:
+                raise Problem(400, "invalid_request", f"{unreadable}: {error}") from None
+            data = inflate.unused_data if inflate.eof else inflate.unconsumed_tail
+            await asyncio.sleep(0)
+    if inflate:
+        yield inflate.flush()
+        if not inflate.eof:
+            raise Problem(400, "invalid_request", f"{unreadable}: it is cut short")
 
 
 def _within(most: int, size: int) -> int:

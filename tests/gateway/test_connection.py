@@ -78,6 +78,9 @@ FORMS = {
     "with a trailer": CHUNKED + b"%x\r\n%b\r\n0\r\nX-Late: 1\r\n\r\n" % (len(BODY), BODY),
     "gzip": post(gzip.compress(BODY), b"Content-Encoding: GZIP"),
     "deflate": post(zlib.compress(BODY), b"Content-Encoding: deflate"),
+    "bare deflate": post(zlib.compress(BODY, wbits=-15), b"Content-Encoding: deflate"),
+    "gzip in two members": post(gzip.compress(BODY[:9]) + gzip.compress(BODY[9:]), b"Content-Encoding: gzip"),
+    "a charset for a coding": post(BODY, b"Content-Encoding: UTF-8"),
     "expecting 100": post(BODY, b"Expect: 100-continue"),
     "offering h2c": post(
         BODY, b"Connection: Upgrade, HTTP2-Settings", b"Upgrade: h2c", b"HTTP2-Settings: AA"
@@ -150,9 +153,8 @@ async def test_a_folded_header_cannot_add_one(mock, gate, call):
         (gzip.compress(BODY) + b"more", b"gzip", "invalid_request"),
         (BODY, b"gzip", "invalid_request"),
         (BODY, b"br", "unsupported_encoding"),
-        (BODY, b"\xff", "unsupported_encoding"),
     ],
-    ids=["a bomb", "cut short", "going on", "not gzip", "unknown", "not text"],
+    ids=["a bomb", "cut short", "going on", "not gzip", "unknown"],
 )
 async def test_a_body_that_cannot_be_decoded_is_refused(gate, call, body, coding, reason):
     _, _, reply = await (await call(gate, post(body, b"Content-Encoding: " + coding))).reply()
@@ -195,6 +197,16 @@ async def test_a_reply_that_may_have_no_body_has_none(mock, gate, call):
     assert (status, b"content-length" in empty) == (204, False)
 
 
+@pytest.mark.parametrize("more", [post(), b"stray bytes"], ids=["a request", "stray bytes"])
+async def test_a_caller_that_sent_more_and_then_left_is_noticed(mock, gate, call, more):
+    mock.hangs()
+    caller = await call(gate, post() + more)
+    await until(lambda: mock.running)
+    caller.writer.close()
+    await until(lambda: not mock.running)
+    assert len(mock.seen) == 1
+
+
 async def test_a_fault_in_the_gateway_is_a_500_that_is_logged(gate, call, monkeypatch, caplog):
     monkeypatch.setattr(gate.gateway.proxy.intake, "size", None)
     caller = await call(gate, post())
@@ -203,15 +215,30 @@ async def test_a_fault_in_the_gateway_is_a_500_that_is_logged(gate, call, monkey
     assert gate.gateway.proxy.room.total.bytes == 0
 
 
-@pytest.mark.parametrize("secure", [False, True], ids=["plain", "TLS"])
-async def test_a_slow_reader_holds_the_server_back_and_misses_nothing(
-    mock, start_gate, call, tmp_path, secure
-):
-    authority, trust, keys = trustme.CA(), ssl.create_default_context(), {}
-    if secure:
-        authority.configure_trust(trust)
-        authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "cert.pem")
-        keys = {"tls": {"cert_file": str(tmp_path / "cert.pem")}}
+@pytest.fixture(params=["plain", "TLS"])
+def security(request, tmp_path):
+    """The gateway's keys for it, and the caller's context."""
+    if request.param == "plain":
+        return {}, None
+    authority, trust = trustme.CA(), ssl.create_default_context()
+    authority.configure_trust(trust)
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "cert.pem")
+    return {"tls": {"cert_file": str(tmp_path / "cert.pem")}}, trust
+
+
+async def test_a_large_reply_outlasts_the_idle_timeout_while_it_is_read(mock, start_gate, call, security):
+    keys, trust = security
+    mock.answers({"text": (text := "x" * 15 * 2**20)})
+    gate = await start_gate(mock, timeouts={"request": 0.2}, **keys)
+    caller = await call(gate, post(), tls=trust)
+    await until(lambda: any(each.behind for each in gate.gateway.listener.connections))
+    await asyncio.sleep(0.5)
+    assert json.loads((await caller.reply())[2]) == {"text": text}
+    assert await caller.is_closed()
+
+
+async def test_a_slow_reader_holds_the_server_back_and_misses_nothing(mock, start_gate, call, security):
+    keys, trust = security
     piece, count = chunk("x" * 2**16), 600
 
     async def reply(request, seen):
@@ -223,7 +250,7 @@ async def test_a_slow_reader_holds_the_server_back_and_misses_nothing(
 
     mock.reply = reply
     gate = await start_gate(mock, **keys)
-    caller = await call(gate, post(b'{"stream": true}'), tls=trust if secure else None)
+    caller = await call(gate, post(b'{"stream": true}'), tls=trust)
     await until(lambda: any(each.behind for each in gate.gateway.listener.connections))
     await asyncio.sleep(0.3)
     assert mock.seen[0].made < count - 1
