@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from msgspec import Struct
+
 from backends.body import Body
 from backends.meter import Head, Meter, WholeMeter
 from backends.problem import OPENAI_ERRORS, ErrorShape, bad_request
@@ -18,8 +20,7 @@ _PREFIX_ENDS = (0, *(round(64 * 2 ** (step / 3)) for step in range(34)))
 _PREFIXES_TO_A_QUARTER = 6
 
 
-@dataclass(slots=True, kw_only=True)
-class Size:
+class Size(Struct, kw_only=True):
     prompt: Prompt
     limit: float
     """Output tokens per sequence."""
@@ -30,8 +31,7 @@ class Size:
     """The server keeps no more than this of each prompt."""
 
 
-@dataclass(slots=True)
-class Outbound:
+class Outbound(Struct):
     """A request as it goes to the server, and the meter that undoes its edits."""
 
     body: bytes
@@ -98,16 +98,17 @@ class Api:
         return tuple(hashes[-_PREFIXES_TO_A_QUARTER:])
 
     def choices(self, body: Body) -> int:
-        return max([1, *body.integers(self.choice_fields).values()])
+        given = body.integers(self.choice_fields)
+        return max(1, *given.values()) if given else 1
 
     def limit(self, body: Body) -> float:
         """The largest limit given, as servers disagree on which spelling wins."""
         if not self.limit_fields:
             return 0
-        given = [
-            math.inf if limit < 0 else max(limit, 1) for limit in body.integers(self.limit_fields).values()
-        ]
-        return max(given, default=self.default_limit)
+        largest: float = 0
+        for limit in body.integers(self.limit_fields).values():
+            largest = math.inf if limit < 0 else max(largest, limit, 1)
+        return largest or self.default_limit
 
     def normalize(self, body: Body, most_output: int | None = None) -> Body:
         """The body as it was understood: plain limits, capped if asked, and no way to jump the queue."""

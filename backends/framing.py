@@ -7,28 +7,25 @@ from backends.problem import Problem
 MAX_EVENT_BYTES = 16 * 2**20
 
 _BLANK_LINE = re.compile(rb"\n\r?\n|\r\r")
-_TWO_NEWLINES = re.compile(rb"\n\n")
-"""Several times quicker to search for, and the same until a carriage return is seen."""
 _NEWLINE = re.compile(rb"\n")
 
 
 class Framer:
     """Frames keep their terminators, so forwarding them gives back the server's own bytes."""
 
-    __slots__ = ("_pending", "_terminator")
+    __slots__ = ("_pending", "_terminator", "_usual_end")
 
     def __init__(self, *, lines: bool = False) -> None:
         """Server-sent events, or with `lines` one JSON document a line."""
-        self._terminator = _NEWLINE if lines else _TWO_NEWLINES
+        self._terminator, self._usual_end = (_NEWLINE, b"\n") if lines else (_BLANK_LINE, b"\n\n")
         self._pending = bytearray()
 
     def feed(self, data: bytes) -> list[bytes]:
         pending = self._pending
-        if 13 in data:
-            if self._terminator is _TWO_NEWLINES:
-                self._terminator = _BLANK_LINE
-        elif not pending and data.find(b"\n") == len(data) - 2 > 0 and data[-1] == 10:
-            return [data]  # One whole event, as nearly every read is.
+        if not pending and 13 not in data:  # Nearly every read is whole events, with no carriage returns.
+            *frames, rest = data.split(self._usual_end)
+            if not rest:
+                return [data] if len(frames) == 1 else [frame + self._usual_end for frame in frames]
         resume = max(len(pending) - 2, 0)
         pending += data
         frames, start = [], 0

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
+
+from msgspec import Struct
 
 from backends.body import loads
 from backends.framing import Framer, event_data
@@ -14,8 +15,7 @@ _USAGE = re.compile(rb'"usage"\s*:\s*(\{(?:[^{}]|\{[^{}]*\})*\})')
 _TAIL_BYTES = 4096
 
 
-@dataclass(slots=True)
-class Head:
+class Head(Struct):
     """A reply's status and headers, with the names in lower case."""
 
     status: int
@@ -43,6 +43,8 @@ class Meter:
     """Whether the caller gets events, so that an error can follow them as one more."""
     reads_events = False
     """Whether the server sends events."""
+
+    __slots__ = ("_held", "_size", "_tail", "failed", "finished", "head", "tally")
 
     def __init__(self, head: Head) -> None:
         self.head = head
@@ -117,6 +119,7 @@ class StreamMeter(Meter):
 
     streams = reads_events = True
     lines = False
+    __slots__ = ("_framer",)
 
     def __init__(self, head: Head) -> None:
         super().__init__(head)

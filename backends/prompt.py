@@ -1,8 +1,9 @@
 """What a server will read from a request: text, token ids and images, in any of their spellings."""
 
 import re
-from dataclasses import dataclass, field
 from typing import Any
+
+from msgspec import Struct, field
 
 from backends.body import Body
 
@@ -12,8 +13,7 @@ _MEDIA_TYPES |= {"input_file", "file", "document"}
 _MEDIA_LISTS = {"images", "image_data", "audio_data", "video_data", "multimodal_data"}
 
 
-@dataclass(slots=True)
-class Prompt:
+class Prompt(Struct):
     texts: list[str] = field(default_factory=list)
     token_ids: int = 0
     media: int = 0

@@ -1,7 +1,8 @@
 """The token counts of one reply, from what was seen and what the server said."""
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 _CHARACTERS_PER_TOKEN = 4
 _IMPOSSIBLE = 2**53
@@ -9,8 +10,7 @@ _MOST_INDEXES = 2**16
 """Indexes wrap here, or a server that invents them would fill the memory."""
 
 
-@dataclass(slots=True)
-class _Choice:
+class ChoiceCount(Struct, gc=False):
     events: int = 0
     """Those with output."""
     counted: int = 0
@@ -27,7 +27,7 @@ class Tally:
         self.input = 0
         """0 until the server says."""
         self.cached = 0
-        self._choices: dict[int, _Choice] = {}
+        self._choices: dict[int, ChoiceCount] = {}
         self._prompts: dict[int, tuple[int, int]] = {}
         self._reported = 0
         self._guessed = 0
@@ -35,9 +35,9 @@ class Tally:
     @property
     def output(self) -> int:
         seen = 0
-        for choice in self._choices.values():
-            seen += max(choice.events, choice.counted)
-        return max(seen, self._reported) + self._guessed
+        for choice in self._choices.values():  # Not `max`, whose call costs more than all the rest.
+            seen += choice.events if choice.events > choice.counted else choice.counted
+        return (seen if seen > self._reported else self._reported) + self._guessed
 
     @property
     def output_is_exact(self) -> bool:
@@ -50,9 +50,12 @@ class Tally:
         """Whether there was a choice, and each has had its last event."""
         return bool(self._choices) and all(choice.ended for choice in self._choices.values())
 
+    def choice(self, index: int) -> ChoiceCount:
+        return self._choices.get(index) or self._choices.setdefault(index % _MOST_INDEXES, ChoiceCount())
+
     def saw(self, index: int, events: int, counted: int | None = None, ended: object = False) -> None:
         """Add a choice's events with output, each at least a token, and take its running count if given."""
-        choice = self._choices.get(index) or self._add_choice(index)
+        choice = self._choices.get(index) or self.choice(index)
         choice.events += events
         if counted and choice.counted < counted < _IMPOSSIBLE:
             choice.counted = counted
@@ -61,7 +64,7 @@ class Tally:
 
     def saw_token(self, index: int, ended: object = False) -> None:
         """For a stream in which every event is exactly one token."""
-        choice = self._choices.get(index) or self._add_choice(index)
+        choice = self.choice(index)
         self.saw(index, 1, choice.events + 1, ended)
 
     def saw_prompt(self, index: int, tokens: int | None, cached: int | None = None) -> None:
@@ -88,6 +91,3 @@ class Tally:
 
     def guess_from_text(self, characters: int) -> None:
         self.guess(math.ceil(characters / _CHARACTERS_PER_TOKEN))
-
-    def _add_choice(self, index: int) -> _Choice:
-        return self._choices.setdefault(index % _MOST_INDEXES, _Choice())

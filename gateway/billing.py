@@ -12,7 +12,8 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from backends import Problem
 from gateway.backend import Backend
@@ -80,8 +81,7 @@ class Recounter:
                 with contextlib.suppress(Problem):  # Then the estimate stands.
                     if tokens := await backend.adapter.count_input(backend.probe(), call.api, call.body):
                         tokens = int(min(tokens, backend.server.capacity.context))
-                        bill = replace(
-                            bill, usage=replace(bill.usage, input_tokens=tokens), input_is_exact=True
-                        )
+                        usage = Usage(tokens, bill.usage.output_tokens, bill.usage.cached_tokens)
+                        bill = replace(bill, usage=usage, input_is_exact=True)
         finally:
             done(bill)

@@ -12,11 +12,9 @@ _SLICE_BYTES = 2**18
 
 
 def check_shape(data: bytes, limits: LimitsConfig) -> None:
-    if (
-        len(data) < min(_SLICE_BYTES, limits.body_items)
-        and data.count(b"[") + data.count(b"{") <= limits.body_nesting
-    ):
-        return
+    small = len(data) < _SLICE_BYTES and len(data) < limits.body_items
+    if small and len(data) - len(data.replace(b"[", b"").replace(b"{", b"")) <= limits.body_nesting:
+        return  # `replace` finds a byte several times faster than `count`.
     depth = items = 0
     in_string, escape = False, b""
     for start in range(0, len(data), _SLICE_BYTES):

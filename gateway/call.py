@@ -2,8 +2,10 @@
 
 import random
 import time
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
+
+from msgspec import Struct, field
 
 from backends import Api, Body
 from gateway.routing import Destination
@@ -14,8 +16,7 @@ Outcome = Literal["complete", "refused", "failed", "cancelled", "rejected"]
 """Refused is by the server, with a 4xx; rejected is by the gateway; cancelled is by the caller."""
 
 
-@dataclass(slots=True)
-class Call:
+class Call(Struct):
     """A request that has been read and sized."""
 
     to: Destination
@@ -27,8 +28,7 @@ class Call:
     demand: Demand
 
 
-@dataclass(slots=True)
-class Bill:
+class Bill(Struct):
     outcome: Outcome
     usage: Usage | None = None
     """None is free of charge."""
@@ -36,8 +36,7 @@ class Bill:
     output_is_exact: bool = True
 
 
-@dataclass(slots=True, eq=False)
-class Receipt:
+class Receipt(Struct, eq=False):
     """A request's story, for the metrics and the usage log. It holds no key and no prompt."""
 
     route: str
@@ -50,7 +49,7 @@ class Receipt:
     first_token_at: float | None = None
     ended_at: float | None = None
     """Once this is set, the receipt has its one outcome."""
-    bill: Bill = field(default_factory=lambda: Bill("cancelled"))
+    bill: Bill = field(default_factory=partial(Bill, "cancelled"))
     status: int | None = None
     reason: str | None = None
     pauses: int = 0

@@ -34,6 +34,11 @@ _OUR_FAULT = b"HTTP/1.1 500 Internal Server Error\r\nconnection: close\r\nconten
 class Connection(asyncio.Protocol):
     """The `on_*` methods are the parser's callbacks."""
 
+    __slots__ = (
+        "_arrival", "_arriving", "_deadline", "_fruitless_bytes", "_lines", "_listener", "_loop", "_parser",
+        "_paused", "_requests", "_target", "_timer", "_unasked_bytes", "behind", "peer", "transport",
+    )  # fmt: skip
+
     def __init__(self, listener: Listener) -> None:
         self._listener = listener
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)

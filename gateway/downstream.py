@@ -18,6 +18,10 @@ _SLICE_BYTES = 2**18
 class Downstream:
     """Holds bytes until `begin`, so that nothing is promised before there is something to send."""
 
+    __slots__ = (
+        "_chunked", "_connection", "_held", "_patience_s", "_plain", "_request", "own_headers", "touched",
+    )  # fmt: skip
+
     def __init__(self, request: Request, request_id: str, patience_s: float) -> None:
         self._request, self._connection, self._patience_s = request, request.connection, patience_s
         self.own_headers = {"x-request-id": request_id, "x-fairgate-request-id": request_id}

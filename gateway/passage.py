@@ -22,6 +22,11 @@ _WORTH_A_RETRY = ("no_backend", "stream_cut")
 
 
 class Passage:
+    __slots__ = (
+        "_attempts", "_call", "_downstream", "_lease", "_outbound", "_proxy", "_receipt", "_relay",
+        "_request", "_ticket",
+    )  # fmt: skip
+
     def __init__(
         self, proxy: Proxy, request: Request, downstream: Downstream, call: Call, receipt: Receipt
     ) -> None:

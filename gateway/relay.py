@@ -19,6 +19,12 @@ def _ignore(*_: object) -> None:
 class Relay:
     """Tokens pass inside the upstream's callback. `deliver` wakes only to begin, to wait and to end."""
 
+    __slots__ = (
+        "_backed_up", "_counted", "_deadline", "_downstream", "_expects_tokens", "_heard", "_idle_s",
+        "_keep_alive_timer", "_line", "_on_end", "_on_tokens", "_request", "_splice", "_waiter", "backend",
+        "ended", "exchange", "meter", "problem",
+    )  # fmt: skip
+
     def __init__(
         self,
         backend: Backend,

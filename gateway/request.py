@@ -19,6 +19,11 @@ _GZIP_START = 0x1F
 
 
 class Request:
+    __slots__ = (
+        "_waiter", "answered", "complete", "connection", "failure", "fields", "headers", "is_http_1_1",
+        "keep_alive", "method", "target", "unread",
+    )  # fmt: skip
+
     def __init__(self, connection: Connection, method: str, target: str, headers: Headers) -> None:
         self.connection, self.method, self.target, self.headers = connection, method, target, headers
         self.fields = dict(reversed(headers))

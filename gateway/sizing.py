@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from msgspec import Struct
 
 from backends import Size
 from gateway.config import ConfigError
@@ -19,8 +20,7 @@ _FIRST_GUESS = 0.25
 _SMOOTHING = 0.2
 
 
-@dataclass(slots=True)
-class Estimate:
+class Estimate(Struct):
     tokens: int
     exact: bool
     text_bytes: int

@@ -96,6 +96,12 @@ class Upstream:
 class Exchange:
     """One request and its reply. The `on_*` methods are the parser's callbacks."""
 
+    __slots__ = (
+        "_complete", "_connect_timeout_s", "_connecting", "_connection", "_head", "_head_bytes", "_headers",
+        "_inflate", "_parser", "_pieces", "_receiver", "_request", "_reusable", "_upstream", "on_body",
+        "sent",
+    )  # fmt: skip
+
     def __init__(
         self, upstream: Upstream, request: tuple[bytes, bytes], receiver: Receiver, connect_timeout_s: float
     ) -> None:
@@ -239,9 +245,11 @@ class Exchange:
 
 
 class _Connection(asyncio.Protocol):
-    transport: asyncio.Transport
-    exchange: Exchange | None = None
-    idle_since = 0.0
+    __slots__ = ("exchange", "idle_since", "transport")
+
+    def __init__(self) -> None:
+        self.exchange: Exchange | None = None
+        self.idle_since = 0.0
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         self.transport = transport

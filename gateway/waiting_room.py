@@ -1,7 +1,8 @@
 """Bounds what waiting requests may hold, so that one tenant cannot use up the room of the rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from backends import Problem
 from gateway.config.schema import LimitsConfig
@@ -9,8 +10,7 @@ from gateway.config.schema import LimitsConfig
 _RETRY_AFTER_S = 5
 
 
-@dataclass(slots=True, eq=False)
-class _Bench:
+class _Bench(Struct, eq=False):
     """One tenant's seats, oldest first."""
 
     seats: dict["Seat", None] = field(default_factory=dict)
@@ -18,8 +18,7 @@ class _Bench:
     bytes: int = 0
 
 
-@dataclass(slots=True, eq=False)
-class Seat:
+class Seat(Struct, eq=False):
     """A request's place, from when it first waits, for its body or its turn, until it is admitted."""
 
     tenant: str

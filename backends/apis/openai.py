@@ -10,6 +10,7 @@ from backends.api import Api, Outbound, each_reply, text_length
 from backends.body import NOT_JSON, Body, count_at, dig, drop_fields, loads
 from backends.framing import event_data
 from backends.meter import Head, Meter, StreamMeter
+from backends.repeat import Repeat
 from backends.tally import Tally
 
 _ABSENT = Raw()
@@ -45,6 +46,12 @@ class Chunk(Struct, gc=False):
     error: Any = None
     object: Any = None
 
+    def only_output(self) -> Choice | None:
+        """Its one choice, if that has output and the chunk has nothing else to count."""
+        if not self.choices or len(self.choices) > 1 or len(self.usage) > len(b"null") or self.timings:
+            return None
+        return self.choices[0] if self.choices[0].has_output() else None
+
 
 _decode_chunk = msgspec.json.Decoder(Chunk).decode
 
@@ -66,10 +73,24 @@ def without(frame: bytes, key: bytes, value: Raw) -> bytes:
 class ChunkMeter(StreamMeter):
     """Counts events as they come, and takes the usage at the end."""
 
+    __slots__ = ("_last_chunk", "_repeat", "choices_per_prompt", "wants_usage")
+
     def __init__(self, head: Head, body: Body, choices: int) -> None:
         super().__init__(head)
         self.wants_usage = body.flag("stream_options.include_usage")
         self.choices_per_prompt = choices
+        self._last_chunk: Chunk | None = None
+        self._repeat: Repeat | None = None
+
+    def feed(self, data: bytes) -> bytes:
+        if self._repeat and self._repeat.counts(data):
+            return data
+        self._repeat = self._last_chunk = None
+        forward = super().feed(data)
+        # Only a read of one event that goes on untouched comes back as the same object.
+        if forward is data and self._last_chunk and (choice := self._last_chunk.only_output()):
+            self._repeat = Repeat.of(data, self.tally.choice(choice.index or 0))
+        return forward
 
     def on_frame(self, frame: bytes) -> bytes:
         try:
@@ -90,6 +111,7 @@ class ChunkMeter(StreamMeter):
             return self.on_summary(chunk, frame)
         for choice in chunk.choices:
             self.count_choice(chunk, choice)
+        self._last_chunk = chunk
         return self.restore(chunk, frame)
 
     def on_summary(self, chunk: Chunk, frame: bytes) -> bytes:

@@ -12,6 +12,7 @@ import pytest
 from backends import ADAPTERS, Body, Head, Problem, framing
 from backends import meter as meters
 from backends.api import ByField
+from backends.apis import openai
 from backends.apis.anthropic import Messages
 from backends.apis.openai import Chat, Completions
 from backends.apis.prefill import Embeddings
@@ -142,6 +143,25 @@ def test_bytes_and_counts_are_the_same_wherever_the_stream_is_cut(form):
         for cuts in cuttings:
             pieces = [data[start:end] for start, end in zip([0, *cuts], [*cuts, None], strict=True)]
             assert outcome(form.meter(), pieces) == expected
+
+
+@pytest.mark.parametrize(
+    "form", [each for each in STREAMS if isinstance(each.api, Completions)], ids=lambda form: form.name
+)
+def test_events_that_repeat_the_last_but_for_their_text_count_as_if_parsed(form, monkeypatch):
+    rng, events = random.Random(0), []
+    for _ in range(400):
+        text = rng.choice(["a", "bb", " c", "d", "雪", "", '"', "\\", "\n", None])
+        choice = {"delta": {"content": text}} if isinstance(form.api, Chat) else {"text": text}
+        events.append({"choices": [{"index": int(rng.random() < 0.1)} | choice | {"finish_reason": None}]})
+    frames = form.frames([*events, {"error": {"text": "a"}}])
+    expected = outcome(form.meter(), [b"".join(frames)])
+    parsed, decode = [], openai._decode_chunk
+    monkeypatch.setattr(openai, "_decode_chunk", lambda data: parsed.append(data) or decode(data))
+    assert outcome(form.meter(), frames) == expected
+    assert len(parsed) < 0.8 * len(frames)
+    pairs = [b"".join(frames[at : at + 2]) for at in range(1, len(frames), 2)]
+    assert outcome(form.meter(), [frames[0], *pairs]) == expected
 
 
 @every_stream
