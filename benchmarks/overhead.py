@@ -131,7 +131,9 @@ def main(names, peers, rounds):
                 try:
                     figures[name].append(uvloop.run(one_round(server, 8 if name == "litellm" else 1)))
                 except (OSError, RuntimeError) as error:
-                    raise click.ClickException(f"{name} failed: {error!r}\n{server.output[-2000:]}") from None
+                    raise click.ClickException(
+                        f"{name} failed: {error!r}\n{server.output[-20_000:]}"
+                    ) from None
     measured = {name: rows[1:] for name, rows in figures.items()}  # The first round is a warm-up.
     medians = {name: list(map(statistics.median, zip(*rows, strict=True))) for name, rows in measured.items()}
     _, _, direct_p50, direct_p99, _ = medians.pop("none")
