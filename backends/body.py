@@ -64,14 +64,17 @@ class Body:
 
     def values(self, keys: Iterable[str]) -> dict[str, Any]:
         """Those of these top-level fields that are there and not null."""
-        fields = self._fields
-        return {key: value for key in keys if key in fields and (value := self.get(key)) is not None}
+        found = {}
+        for key in keys:
+            if key in self._fields and (value := self.get(key)) is not None:
+                found[key] = value
+        return found
 
     def flag(self, path: str, default: bool = False) -> bool:
-        if (value := self.get(path)) is None:
+        if (value := self.raw(path)) is None:
             return default
-        if value is True or value is False:
-            return value
+        if (is_true := value == _TRUE) or value == _FALSE:
+            return is_true
         raise bad_request(f"`{path}` must be true or false")
 
     def integer(self, path: str) -> int | None:
@@ -97,18 +100,20 @@ class Body:
 
     def edit(self, changes: dict[str, Any], drop: Iterable[str] = ()) -> "Body":
         """A copy without the `drop` keys, and with the `changes`."""
-        edited = Body(self._fields.copy())
-        for key in self._fields.keys() & drop:
-            del edited._fields[key]
+        fields = self._fields.copy()
+        for key in drop:
+            if key in fields:
+                del fields[key]
+        edited = Body(fields)
         for path, value in changes.items():
             key, _, rest = path.partition(".")
             if not rest:
                 data = _encode(value)
-            elif key in edited._fields or "." in rest:
+            elif key in fields or "." in rest:
                 data = edited.part(key).edit({rest: value}).encode()
             else:
                 data = _encode({rest: value})
-            edited._fields[key] = Raw(data)
+            fields[key] = Raw(data)
         return edited
 
     def folded(self) -> "Body":
@@ -119,7 +124,7 @@ class Body:
         return _encode(self._fields)
 
 
-_NULL = Raw(b"null")
+_NULL, _TRUE, _FALSE = Raw(b"null"), Raw(b"true"), Raw(b"false")
 
 
 def dig(value: Any, *keys: str | int) -> Any:
@@ -132,10 +137,13 @@ def dig(value: Any, *keys: str | int) -> Any:
     return value
 
 
-def count_at(value: Any, *keys: str | int) -> int | None:
+def as_count(value: Any) -> int | None:
     """A count in a server's JSON, or None if what stands there is no count."""
-    found = dig(value, *keys)
-    return found if type(found) is int and 0 <= found < 2**53 else None
+    return value if type(value) is int and 0 <= value < 2**53 else None
+
+
+def count_at(value: Any, *keys: str | int) -> int | None:
+    return as_count(dig(value, *keys))
 
 
 def loads(data: bytes | Raw) -> Any:

@@ -13,15 +13,16 @@ _NEWLINE = re.compile(rb"\n")
 class Framer:
     """Frames keep their terminators, so forwarding them gives back the server's own bytes."""
 
-    __slots__ = ("_pending", "_terminator", "_usual_end")
+    __slots__ = ("_terminator", "_usual_end", "pending")
 
     def __init__(self, *, lines: bool = False) -> None:
         """Server-sent events, or with `lines` one JSON document a line."""
         self._terminator, self._usual_end = (_NEWLINE, b"\n") if lines else (_BLANK_LINE, b"\n\n")
-        self._pending = bytearray()
+        self.pending = bytearray()
+        """What has no terminator yet."""
 
     def feed(self, data: bytes) -> list[bytes]:
-        pending = self._pending
+        pending = self.pending
         if not pending and 13 not in data:  # Nearly every read is whole events, with no carriage returns.
             *frames, rest = data.split(self._usual_end)
             if not rest:
@@ -35,10 +36,6 @@ class Framer:
         if len(pending) > MAX_EVENT_BYTES:
             raise Problem(502, "bad_reply", f"the server sent an event of over {MAX_EVENT_BYTES} bytes")
         return frames
-
-    def rest(self) -> bytes:
-        """What was left without a terminator."""
-        return bytes(self._pending)
 
 
 def event_data(frame: bytes) -> bytes:

@@ -129,11 +129,11 @@ class StreamMeter(Meter):
         frames = self._framer.feed(data)
         if len(frames) == 1:
             return self.on_frame(frames[0])
-        return b"".join(map(self.on_frame, frames))
+        return b"".join([self.on_frame(frame) for frame in frames])
 
     def end(self) -> bytes:
-        rest = self._framer.rest()
-        last = self.on_frame(rest) if rest else b""
+        rest = self._framer.pending
+        last = self.on_frame(bytes(rest)) if rest else b""
         # Some servers send no last event, such as `[DONE]`, after the last choice's.
         self.finished = self.finished or self.failed or self.tally.all_ended
         return last if self.finished else b""  # Half an event would spoil the error that follows it.

@@ -1,34 +1,67 @@
 """Counts an event that is the last one again but for its text, as most are, without parsing it."""
 
 import re
-
-from msgspec import Struct
+from dataclasses import dataclass
 
 from backends.tally import ChoiceCount
 
 _TEXT = re.compile(rb'"(?:content|text)": ?"([^"\\]+)"')
+_RUNNING = re.compile(rb'"total_tokens":(\d{1,15}),"completion_tokens":(\d{1,15})\b')
+_QUOTE = ord('"')
 
 
-class Repeat(Struct, gc=False):
+@dataclass(slots=True)
+class Repeat:
+    """The next event is expected to be `before`, some text with no quote in it, and `after`."""
+
     before: bytes
     after: bytes
     count: ChoiceCount
     exact: bool
     """Whether each event is known to be exactly one token."""
 
-    @classmethod
-    def of(cls, event: bytes, count: ChoiceCount) -> "Repeat | None":
+    @staticmethod
+    def of(event: bytes, count: ChoiceCount) -> "Repeat | None":
         """For an event with output and no counts of its own, which `count` has taken in."""
         if not (text := _TEXT.search(event)):
             return None
-        return cls(event[: text.start(1)], event[text.end(1) :], count, count.counted == count.events)
+        return Repeat(event[: text.start(1)], event[text.end(1) :], count, count.counted == count.events)
 
-    def counts(self, data: bytes) -> bool:
-        """The first quote past `before` must be the one that starts `after`, with some text between."""
+    def take(self, event: bytes) -> bytes:
+        """What to forward for it; nothing, and it is not counted, if it is not the one expected."""
         before, after = self.before, self.after
-        quote = data.find(b'"', len(before))
-        if quote > len(before) and data.startswith(before) and data[quote:] == after:
-            self.count.events += 1
-            self.count.counted += self.exact
-            return True
-        return False
+        text = event.removeprefix(before).removesuffix(after)
+        if not text or _QUOTE in text or len(event) != len(before) + len(text) + len(after):
+            return b""
+        self.count.events += 1
+        self.count.counted += self.exact
+        return event
+
+
+@dataclass(slots=True)
+class RunningRepeat:
+    """The same for events that end in a running usage, which must rise by one and is not forwarded."""
+
+    plain: Repeat
+    after: bytes
+    """With a place for the total tokens and one for the output tokens."""
+    forwarded_after: bytes
+    input_tokens: int
+
+    @staticmethod
+    def of(event: bytes, forwarded: bytes, count: ChoiceCount) -> "RunningRepeat | None":
+        plain = Repeat.of(event, count)
+        if not plain or not (usage := _RUNNING.search(plain.after)) or int(usage[2]) != count.counted:
+            return None
+        text_end = len(event) - len(plain.after)
+        if forwarded[:text_end] != event[:text_end] or _RUNNING.search(forwarded) or b"%" in plain.after:
+            return None
+        plain.exact = True
+        after = plain.after.replace(usage[0], b'"total_tokens":%d,"completion_tokens":%d', 1)
+        return RunningRepeat(plain, after, forwarded[text_end:], int(usage[1]) - count.counted)
+
+    def take(self, event: bytes) -> bytes:
+        plain = self.plain
+        made = plain.count.counted + 1
+        plain.after = self.after % (self.input_tokens + made, made)
+        return event[: -len(plain.after)] + self.forwarded_after if plain.take(event) else b""

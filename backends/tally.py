@@ -1,8 +1,7 @@
 """The token counts of one reply, from what was seen and what the server said."""
 
 import math
-
-from msgspec import Struct
+from dataclasses import dataclass
 
 _CHARACTERS_PER_TOKEN = 4
 _IMPOSSIBLE = 2**53
@@ -10,7 +9,8 @@ _MOST_INDEXES = 2**16
 """Indexes wrap here, or a server that invents them would fill the memory."""
 
 
-class ChoiceCount(Struct, gc=False):
+@dataclass(slots=True)
+class ChoiceCount:
     events: int = 0
     """Those with output."""
     counted: int = 0

@@ -14,15 +14,13 @@ _LIMIT = re.compile(rb'"max_(?:completion_)?tokens": ?(\d+)')
 _CHUNK = (
     b'data: {"id":"chatcmpl-af9c5f6058348377","object":"chat.completion.chunk","created":1797828959,'
     b'"model":"m","choices":[{"index":0,"delta":{"content":" tok%d"},"logprobs":null,'
-    b'"finish_reason":%b}]}\n\n'
+    b'"finish_reason":%b}]%b}\n\n'
 )
+_RUNNING_USAGE = b',"usage":{"prompt_tokens":250,"total_tokens":%d,"completion_tokens":%d}'
 _USAGE = b'data: {"choices":[],"usage":{"prompt_tokens":250,"completion_tokens":%d,"total_tokens":%d}}\n\n'
 _STREAM_HEAD = b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
-_MODELS = b'{"object":"list","data":[{"id":"m","object":"model"}]}'
-_PAGE = b"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%b" % (
-    len(_MODELS),
-    _MODELS,
-)
+_MODELS = b'{"object":"list","data":[{"id":"m","object":"model","owned_by":"%b"}]}'
+_PAGE = b"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%b"
 
 
 def _chunked(data):
@@ -32,8 +30,9 @@ def _chunked(data):
 class _Server(asyncio.Protocol):
     """A reply of up to four tokens comes at once; a longer one at a token a tick."""
 
-    def __init__(self, streams):
+    def __init__(self, streams, owner):
         self._streams, self._parser, self._body = streams, httptools.HttpRequestParser(self), []
+        self._models = _MODELS % owner.encode()
 
     def data_received(self, data):
         self._parser.feed_data(data)
@@ -49,12 +48,13 @@ class _Server(asyncio.Protocol):
 
     def on_message_complete(self):
         if not self._body:
-            self._write(_PAGE)
+            self._write(_PAGE % (len(self._models), self._models))
             return
         request = b"".join(self._body[-2:])  # Parsing a long prompt would hold up the other streams.
         self._body.clear()
         self._made, self._wanted = 0, int(_LIMIT.search(request)[1])
         self._with_usage = b"stream_options" in request
+        self._with_running_usage = b"continuous_usage_stats" in request
         if self._wanted <= 4:
             self._write(_STREAM_HEAD + b"".join(self._token() for _ in range(self._wanted)))
         else:
@@ -66,16 +66,18 @@ class _Server(asyncio.Protocol):
 
     def _token(self):
         self._made += 1
+        running = _RUNNING_USAGE % (250 + self._made, self._made) if self._with_running_usage else b""
         if self._made < self._wanted:
-            return _chunked(_CHUNK % (self._made, b"null"))
+            return _chunked(_CHUNK % (self._made, b"null", running))
         self._streams.discard(self)
         usage = _USAGE % (self._made, 250 + self._made) if self._with_usage else b""
-        return _chunked(_CHUNK % (self._made, b'"length"') + usage + b"data: [DONE]\n\n") + b"0\r\n\r\n"
+        last = _CHUNK % (self._made, b'"length"', running)
+        return _chunked(last + usage + b"data: [DONE]\n\n") + b"0\r\n\r\n"
 
 
-async def _serve(port):
-    streams = set()
-    await asyncio.get_running_loop().create_server(lambda: _Server(streams), "127.0.0.1", port, backlog=4096)
+async def _serve(port, owner):
+    streams, loop = set(), asyncio.get_running_loop()
+    await loop.create_server(lambda: _Server(streams, owner), "127.0.0.1", port, backlog=4096)
     while True:
         await asyncio.sleep(TICK_S - time.monotonic() % TICK_S)
         for stream in list(streams):
@@ -130,4 +132,4 @@ def chat_request(tokens, *, prompt="word " * 200, tenant="a"):
 
 
 if __name__ == "__main__":
-    uvloop.run(_serve(int(sys.argv[1])))
+    uvloop.run(_serve(int(sys.argv[1]), sys.argv[2]))

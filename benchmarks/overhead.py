@@ -32,12 +32,12 @@ http {{
 LITELLM = """model_list:
 - {{model_name: m, litellm_params: {{model: openai/m, api_base: '{mock}/v1', api_key: x}}}}"""
 STREAM_TOKENS = 200
-NAMES = ("none", "nginx", "vllm-router", "litellm", "fairgate")
+NAMES = ("none", "nginx", "litellm", "vllm-router", "fairgate")
 
 
-def mock_server():
+def mock_server(owner="mock"):
     url = f"http://127.0.0.1:{(port := free_port())}"
-    return child([sys.executable, "-m", "benchmarks.cheap_http", port], url=url, ready=url)
+    return child([sys.executable, "-m", "benchmarks.cheap_http", port, owner], url=url, ready=url)
 
 
 def proxy(name, mock, peers, folder):
@@ -116,12 +116,11 @@ async def one_round(server, part):
 @click.argument("names", nargs=-1, type=click.Choice(NAMES[1:]))
 @click.option("--peers", type=Path, default=ROOT / ".cache/peers", help="The environment with the peers.")
 @click.option("--rounds", default=5, show_default=True)
-def main(names, peers, rounds):
+@click.option("--as-vllm", is_flag=True, help="The mock says that it is vLLM, and gives its running usage.")
+def main(names, peers, rounds, as_vllm):
     with ExitStack() as stack:
-        folder, mock = (
-            Path(stack.enter_context(tempfile.TemporaryDirectory())),
-            stack.enter_context(mock_server()),
-        )
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        mock = stack.enter_context(mock_server("vllm" if as_vllm else "mock"))
         servers = {"none": mock} | {
             name: stack.enter_context(proxy(name, mock, peers, folder)) for name in names or NAMES[1:]
         }

@@ -76,7 +76,7 @@ class Passage:
         self._attempts += 1
         receipt.admitted_at = lease.sent_at
         waited_ms = (lease.sent_at - receipt.arrived_at) * 1000
-        self._downstream.own_headers["x-fairgate-queue-ms"] = f"{waited_ms:.0f}"
+        self._downstream.own_headers["x-fairgate-queue-ms"] = str(round(waited_ms))
 
         assert backend.adapter is not None
         api = backend.adapter.queued.get(receipt.route, call.api).resolve(call.body)

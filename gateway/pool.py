@@ -80,18 +80,17 @@ class Pool:
         return ticket
 
     def dispatch(self) -> None:
-        if not self.scheduler.has_waiting:
-            return
-        now = time.monotonic()
-        while True:
-            for lease in self.scheduler.admit(now):
+        scheduler = self.scheduler
+        while scheduler.has_waiting():
+            now = time.monotonic()
+            for lease in scheduler.admit(now):
                 self.tickets[lease.account].admit(self.backends[lease.server])
-            if not (paused := self.scheduler.preempt(now)):
-                break
+            if not scheduler.has_waiting():
+                return
+            if not (paused := scheduler.preempt(now)):
+                self._set_alarm(scheduler.wake_at)
+                return
             self.tickets[paused].pause()
-        if (wake_at := self.scheduler.wake_at) < self._alarm_at:
-            self._alarm_at = wake_at
-            asyncio.get_running_loop().call_later(wake_at - time.monotonic() + 0.002, self._ring)
 
     def turn_away_all(self, problem: Problem) -> None:
         for ticket in list(self.tickets.values()):
@@ -105,6 +104,11 @@ class Pool:
         able.clear()
         able.update(server for server, backend in self.backends.items() if backend.may_serve(need))
         return able
+
+    def _set_alarm(self, at: float) -> None:
+        if at < self._alarm_at:
+            self._alarm_at = at
+            asyncio.get_running_loop().call_later(at - time.monotonic() + 0.002, self._ring)
 
     def _ring(self) -> None:
         self._alarm_at = math.inf

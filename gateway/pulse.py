@@ -25,7 +25,7 @@ class Pulse(Generic[T]):
 
     def __iter__(self) -> Iterator[T]:
         """Members may leave meanwhile, and are then skipped."""
-        return (member for member in list(self._members) if member in self._members)
+        return filter(self._members.__contains__, list(self._members))
 
     def __len__(self) -> int:
         return len(self._members)

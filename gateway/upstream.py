@@ -184,10 +184,10 @@ class Exchange:
                 # What came in one read goes on in one write.
                 body = b"".join(self._pieces)
                 self._pieces.clear()
-                if self._inflate:
-                    self._deliver_inflated(self._inflate, body, receiver)
-                else:
+                if self._inflate is None:
                     receiver.on_body(body)
+                else:
+                    self._deliver_inflated(self._inflate, body, receiver)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade, zlib.error) as error:
             self._end(Problem(502, "bad_reply", f"the server's reply cannot be read: {error}"))
         except Problem as problem:
@@ -255,7 +255,7 @@ class _Connection(asyncio.Protocol):
         self.transport = transport
 
     def data_received(self, data: bytes) -> None:
-        if self.exchange:
+        if self.exchange is not None:
             self.exchange._received(data)
         else:
             self.transport.abort()  # Bytes that answer no request.

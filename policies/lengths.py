@@ -69,13 +69,12 @@ class Lengths:
     def _fit(self) -> None:
         self._unfitted = 0
         knots, ended, area, alive = [0.0], [0.0], [0.0], 1.0
-        at_risk = len(self._samples)
-        for length, censored in sorted(self._samples):
+        samples = sorted(self._samples)
+        for shorter, (length, censored) in enumerate(samples):
             if not censored:
                 area.append(area[-1] + alive * (length - knots[-1]))
-                alive *= 1 - 1 / at_risk
+                alive *= 1 - 1 / (len(samples) - shorter)
                 knots.append(length)
                 ended.append(1 - alive)
-            at_risk -= 1
-            self._longest = length
+        self._longest = samples[-1][0]
         self._knots, self._ended, self._area = knots, ended, area

@@ -87,7 +87,6 @@ class Scheduler:
         lane = self._held.first()
         return min(self._held_until[lane] if lane else math.inf, self._preempt_at)
 
-    @property
     def has_waiting(self) -> bool:
         return bool(self.queue.eligible or self._held_until)
 

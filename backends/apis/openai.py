@@ -7,11 +7,11 @@ import msgspec
 from msgspec import Raw, Struct
 
 from backends.api import Api, Outbound, each_reply, text_length
-from backends.body import NOT_JSON, Body, count_at, dig, drop_fields, loads
+from backends.body import NOT_JSON, Body, as_count, count_at, dig, drop_fields, loads
 from backends.framing import event_data
 from backends.meter import Head, Meter, StreamMeter
-from backends.repeat import Repeat
-from backends.tally import Tally
+from backends.repeat import Repeat, RunningRepeat
+from backends.tally import ChoiceCount, Tally
 
 _ABSENT = Raw()
 _OUTPUT_FIELDS = ("content", "reasoning", "reasoning_content", "tool_calls", "function_call", "refusal")
@@ -46,20 +46,17 @@ class Chunk(Struct, gc=False):
     error: Any = None
     object: Any = None
 
-    def only_output(self) -> Choice | None:
-        """Its one choice, if that has output and the chunk has nothing else to count."""
-        if not self.choices or len(self.choices) > 1 or len(self.usage) > len(b"null") or self.timings:
-            return None
-        return self.choices[0] if self.choices[0].has_output() else None
-
 
 _decode_chunk = msgspec.json.Decoder(Chunk).decode
 
 
 def read_usage(usage: Any) -> tuple[int | None, int | None, int | None]:
     """Input, output and cached tokens."""
-    cached = count_at(usage, "prompt_tokens_details", "cached_tokens")
-    return count_at(usage, "prompt_tokens"), count_at(usage, "completion_tokens"), cached
+    if type(usage) is not dict:
+        return None, None, None
+    details = usage.get("prompt_tokens_details")
+    cached = count_at(details, "cached_tokens") if details else None
+    return as_count(usage.get("prompt_tokens")), as_count(usage.get("completion_tokens")), cached
 
 
 def without(frame: bytes, key: bytes, value: Raw) -> bytes:
@@ -73,33 +70,34 @@ def without(frame: bytes, key: bytes, value: Raw) -> bytes:
 class ChunkMeter(StreamMeter):
     """Counts events as they come, and takes the usage at the end."""
 
-    __slots__ = ("_last_chunk", "_repeat", "choices_per_prompt", "wants_usage")
+    __slots__ = ("_repeat", "choices_per_prompt", "wants_usage")
 
     def __init__(self, head: Head, body: Body, choices: int) -> None:
         super().__init__(head)
         self.wants_usage = body.flag("stream_options.include_usage")
         self.choices_per_prompt = choices
-        self._last_chunk: Chunk | None = None
-        self._repeat: Repeat | None = None
+        self._repeat: Repeat | RunningRepeat | None = None
 
     def feed(self, data: bytes) -> bytes:
-        if self._repeat and self._repeat.counts(data):
-            return data
-        self._repeat = self._last_chunk = None
+        if self._repeat is not None and (forward := self._repeat.take(data)):  # Most reads are one event.
+            return forward
         forward = super().feed(data)
-        # Only a read of one event that goes on untouched comes back as the same object.
-        if forward is data and self._last_chunk and (choice := self._last_chunk.only_output()):
-            self._repeat = Repeat.of(data, self.tally.choice(choice.index or 0))
+        if self._framer.pending:
+            self._repeat = None  # The next read starts inside an event.
         return forward
 
     def on_frame(self, frame: bytes) -> bytes:
+        if self._repeat is not None and (forward := self._repeat.take(frame)):
+            return forward
+        self._repeat = None
+        if frame == b"data: [DONE]\n\n":
+            self.finished = True
+            return frame
         try:
             chunk = _decode_chunk(frame.removeprefix(b"data:"))  # Nearly every event is one line of data.
         except NOT_JSON:
             data = event_data(frame).strip()
-            if data == b"[DONE]":
-                self.finished = True
-                return frame
+            self.finished = self.finished or data == b"[DONE]"
             try:
                 chunk = _decode_chunk(data)
             except NOT_JSON:
@@ -111,8 +109,15 @@ class ChunkMeter(StreamMeter):
             return self.on_summary(chunk, frame)
         for choice in chunk.choices:
             self.count_choice(chunk, choice)
-        self._last_chunk = chunk
-        return self.restore(chunk, frame)
+        forward = self.restore(chunk, frame)
+        if len(chunk.choices) == 1 and not choice.finish_reason and not chunk.timings and choice.has_output():
+            self._repeat = self._repeat_of(chunk, frame, forward, self.tally.choice(choice.index or 0))
+        return forward
+
+    def _repeat_of(
+        self, chunk: Chunk, frame: bytes, forward: bytes, count: ChoiceCount
+    ) -> Repeat | RunningRepeat | None:
+        return Repeat.of(frame, count) if forward is frame and len(chunk.usage) <= len(b"null") else None
 
     def on_summary(self, chunk: Chunk, frame: bytes) -> bytes:
         """A chunk with no choices, which breaks clients that did not ask for it."""
@@ -182,6 +187,13 @@ class RunningUsageMeter(ChunkMeter):
         if len(chunk.usage) <= len(b"null") or self._wants_running_usage:
             return frame
         return without(frame, b"usage", chunk.usage)
+
+    def _repeat_of(
+        self, chunk: Chunk, frame: bytes, forward: bytes, count: ChoiceCount
+    ) -> Repeat | RunningRepeat | None:
+        if forward is frame:
+            return super()._repeat_of(chunk, frame, forward, count)
+        return RunningRepeat.of(frame, forward, count)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -145,23 +145,45 @@ def test_bytes_and_counts_are_the_same_wherever_the_stream_is_cut(form):
             assert outcome(form.meter(), pieces) == expected
 
 
+def chatter(form, *, running_usage):
+    """Events that mostly differ only in their text and their counts, with some that do not."""
+    rng, made = random.Random(0), [0, 0]
+    for _ in range(600):
+        text = rng.choice(["a", "bb", " c", "d", "雪", "%d"] * 3 + ["", '"', "\\", "\n", None])
+        index = int(rng.random() < 0.05)
+        choice = {"delta": {"content": text}} if isinstance(form.api, Chat) else {"text": text}
+        event = {"choices": [{"index": index} | choice | {"finish_reason": None}]}
+        made[index] += rng.choice([1] * 20 + [0, 2, -1])
+        if running_usage:
+            total = 7 + made[index]
+            event["usage"] = {"prompt_tokens": 7, "total_tokens": total, "completion_tokens": made[index]}
+        yield event | ({"note": "100%"} if 300 < made[0] < 310 else {})
+    yield {"error": {"text": "a"}}
+
+
+@pytest.mark.parametrize("running_usage", [False, True], ids=["plain", "running-usage"])
 @pytest.mark.parametrize(
     "form", [each for each in STREAMS if isinstance(each.api, Completions)], ids=lambda form: form.name
 )
-def test_events_that_repeat_the_last_but_for_their_text_count_as_if_parsed(form, monkeypatch):
-    rng, events = random.Random(0), []
-    for _ in range(400):
-        text = rng.choice(["a", "bb", " c", "d", "雪", "", '"', "\\", "\n", None])
-        choice = {"delta": {"content": text}} if isinstance(form.api, Chat) else {"text": text}
-        events.append({"choices": [{"index": int(rng.random() < 0.1)} | choice | {"finish_reason": None}]})
-    frames = form.frames([*events, {"error": {"text": "a"}}])
-    expected = outcome(form.meter(), [b"".join(frames)])
+def test_events_that_repeat_the_last_but_for_their_text_count_as_if_parsed(form, running_usage, monkeypatch):
+    frames = form.frames(chatter(form, running_usage=running_usage))
+
+    def steps(pieces):
+        meter = form.meter()
+        return [(meter.feed(piece), meter.tally.output, meter.tally.output_is_exact) for piece in pieces]
+
+    pairs = [b"".join(frames[at : at + 2]) for at in range(0, len(frames), 2)]
+    # An event that is left open makes the whole one after it a part of itself.
+    torn = [piece for frame in frames for piece in (frame + b":", frame)]
+    with monkeypatch.context() as patch:
+        patch.setattr(openai.Repeat, "of", lambda *_: None)
+        expected = [steps(frames), steps(pairs), steps(torn)]
     parsed, decode = [], openai._decode_chunk
     monkeypatch.setattr(openai, "_decode_chunk", lambda data: parsed.append(data) or decode(data))
-    assert outcome(form.meter(), frames) == expected
-    assert len(parsed) < 0.8 * len(frames)
-    pairs = [b"".join(frames[at : at + 2]) for at in range(1, len(frames), 2)]
-    assert outcome(form.meter(), [frames[0], *pairs]) == expected
+    assert [steps(frames), steps(pairs)] == expected[:2]
+    if not running_usage or issubclass(form.api.chunk_meter, openai.RunningUsageMeter):
+        assert len(parsed) < 1.2 * len(frames)
+    assert steps(torn) == expected[2]
 
 
 @every_stream
