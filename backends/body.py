@@ -105,15 +105,16 @@ class Body:
             if key in fields:
                 del fields[key]
         edited = Body(fields)
+        within: dict[str, dict[str, Any]] = {}
         for path, value in changes.items():
             key, _, rest = path.partition(".")
-            if not rest:
-                data = _encode(value)
-            elif key in fields or "." in rest:
-                data = edited.part(key).edit({rest: value}).encode()
+            if rest:
+                within.setdefault(key, {})[rest] = value
             else:
-                data = _encode({rest: value})
-            fields[key] = Raw(data)
+                fields[key] = Raw(_encode(value))
+        for key, inner in within.items():
+            is_new = key not in fields and "." not in "".join(inner)
+            fields[key] = Raw(_encode(inner) if is_new else edited.part(key).edit(inner).encode())
         return edited
 
     def folded(self) -> "Body":

@@ -2,7 +2,6 @@
 
 import random
 import time
-from functools import partial
 from typing import Literal
 
 from msgspec import Struct, field
@@ -28,7 +27,7 @@ class Call(Struct):
     demand: Demand
 
 
-class Bill(Struct):
+class Bill(Struct, frozen=True):
     outcome: Outcome
     usage: Usage | None = None
     """None is free of charge."""
@@ -40,7 +39,7 @@ class Receipt(Struct, eq=False):
     """A request's story, for the metrics and the usage log. It holds no key and no prompt."""
 
     route: str
-    id: str = field(default_factory=lambda: f"{random.getrandbits(64):016x}")
+    id: str = field(default_factory=lambda: random.getrandbits(64).to_bytes(8).hex())
     arrived_at: float = field(default_factory=time.monotonic)
     tenant: str = ""
     demand: Demand | None = None
@@ -49,7 +48,7 @@ class Receipt(Struct, eq=False):
     first_token_at: float | None = None
     ended_at: float | None = None
     """Once this is set, the receipt has its one outcome."""
-    bill: Bill = field(default_factory=partial(Bill, "cancelled"))
+    bill: Bill = Bill("cancelled")
     status: int | None = None
     reason: str | None = None
     pauses: int = 0

@@ -1,6 +1,7 @@
 """Which headers cross the gateway."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 from gateway.identity import KEY_HEADERS
 
@@ -13,17 +14,26 @@ _HOP_BY_HOP = frozenset(
 )
 _SET_BY_THE_GATEWAY = {"host", "accept-encoding", "content-encoding", "expect"}
 # These would jump the server's queue, outlive the connection or reach another route.
-_UNFAIR = {"x-vllm-priority", "x-data-parallel-rank", "x-conversation-id"}
+_OVERRIDES = "x-override-"
+_UNFAIR = {_OVERRIDES, "x-vllm-priority", "x-data-parallel-rank", "x-conversation-id"}
 _UNFAIR |= {"x-http-method-override", "x-http-method", "x-method-override", "x-original-url", "x-rewrite-url"}
 _NOT_SENT = _HOP_BY_HOP | _SET_BY_THE_GATEWAY | _UNFAIR
 _NOT_SENT_WITH_KEYS = _NOT_SENT | set(KEY_HEADERS)
 # So that a proxy in front, such as nginx, does not gather tokens into lumps.
-_UNBUFFERED = (("x-accel-buffering", "no"), ("cache-control", "no-cache"))
+_UNBUFFERED = {"x-accel-buffering": "no", "cache-control": "no-cache"}
 
 
-def _for_one_hop(connection: str) -> set[str]:
-    """The headers that `Connection` names."""
-    return set(connection.lower().replace(" ", "").split(","))
+def _without_named(headers: Headers, connection: str) -> Headers:
+    """Those that `Connection` names are for one hop too."""
+    named = set(connection.lower().replace(" ", "").split(","))
+    return [header for header in headers if header[0] not in named]
+
+
+@lru_cache(maxsize=128)
+def _as_read(name: str) -> str:
+    """Some servers take an underscore for a hyphen. A whole family of names counts as its prefix."""
+    name = name.replace("_", "-")
+    return _OVERRIDES if name.startswith(_OVERRIDES) else name
 
 
 def to_server(headers: Iterable[tuple[str, str]], *, private_keys: bool, api_key: str | None) -> Headers:
@@ -31,19 +41,22 @@ def to_server(headers: Iterable[tuple[str, str]], *, private_keys: bool, api_key
     dropped = _NOT_SENT_WITH_KEYS if private_keys or api_key else _NOT_SENT
     kept, connection = [], ""
     for header in headers:
-        name = header[0].replace("_", "-")
-        if name == "connection":
-            connection += "," + header[1]
-        elif name not in dropped and not name.startswith("x-override-"):
+        if _as_read(header[0]) not in dropped:
             kept.append(header)
+        elif header[0] == "connection":
+            connection += "," + header[1]
     if connection:
-        named = _for_one_hop(connection)
-        kept = [header for header in kept if header[0] not in named]
+        kept = _without_named(kept, connection)
     return [*kept, ("authorization", f"Bearer {api_key}")] if api_key else kept
 
 
 def to_caller(headers: Headers, *, streams: bool) -> Headers:
-    present = dict(headers)
-    dropped = _HOP_BY_HOP | _for_one_hop(present["connection"]) if "connection" in present else _HOP_BY_HOP
-    kept = [header for header in headers if header[0] not in dropped]
-    return kept + [header for header in _UNBUFFERED if header[0] not in present] if streams else kept
+    kept, connection = [], ""
+    wanted = _UNBUFFERED.copy() if streams else {}
+    for header in headers:
+        if header[0] not in _HOP_BY_HOP:
+            kept.append(header)
+            wanted.pop(header[0], None)
+        elif header[0] == "connection":
+            connection += "," + header[1]
+    return [*(_without_named(kept, connection) if connection else kept), *wanted.items()]

@@ -42,9 +42,9 @@ class Metrics(Collector):
         self.registry.register(self)
         self._series: list[Counter | Histogram] = []
 
-        def counter(name: str, doc: str, *labels: str) -> Counter:
+        def counter(name: str, doc: str, *labels: str) -> dict[tuple[str, ...], float]:
             self._series.append(made := Counter(f"fairgate_{name}", doc, *labels))
-            return made
+            return made.totals
 
         def histogram(name: str, doc: str, bounds: tuple[float, ...], label: str = "tenant") -> Histogram:
             self._series.append(made := Histogram(f"fairgate_{name}", doc, bounds, label))

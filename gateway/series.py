@@ -11,16 +11,15 @@ from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily
 from prometheus_client.utils import floatToGoString
 
 
-class Counter(defaultdict[tuple[str, ...], float]):
-    """Totals, by the values of their labels."""
-
+class Counter:
     def __init__(self, name: str, doc: str, *labels: str) -> None:
-        super().__init__(float)
         self._name, self._doc, self._labels = name, doc, labels
+        self.totals = defaultdict[tuple[str, ...], float](float)
+        """By the values of their labels."""
 
     def family(self) -> CounterMetricFamily:
         family = CounterMetricFamily(self._name, self._doc, labels=self._labels)
-        for labels, total in self.items():
+        for labels, total in self.totals.items():
             family.add_metric(labels, total)
         return family
 

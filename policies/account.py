@@ -88,11 +88,11 @@ class Lease:
     server: Server = field(repr=False)
     lengths: Lengths = field(repr=False)
     """The history that its remaining output is forecast from."""
+    quantile: float
+    """Of its remaining length, for the forecast."""
     sent_at: float
-    first_token_at: float | None = None
-    resumed_from: int = 0
+    resumed_from: int
     """The output that earlier leases made."""
+    first_token_at: float | None = None
     can_pause: Callable[[], bool] | None = None
     """Set by the scheduler's driver: whether the generation could be resumed exactly from where it is."""
-    quantile: float = 0.5
-    """Of its remaining length, for the forecast."""

@@ -25,13 +25,16 @@ class QuietTenants:
 
     def arrived(self, lane: Lane, all_running: int, now: float) -> None:
         self._seen_at.pop(lane, None)
-        if lane.running + len(lane.waiting) <= max(all_running * _LITTLE, 1):
+        if (held := lane.running + len(lane.waiting)) <= 1 or held <= all_running * _LITTLE:
             self._seen_at[lane] = now
         if len(self._seen_at) > _MOST_REMEMBERED:
             self._forget_oldest()
 
     def review(self, lane: Lane, eligible: bool) -> None:
-        (self.waiting.add if eligible and lane in self._seen_at else self.waiting.discard)(lane)
+        if eligible and lane in self._seen_at:
+            self.waiting.add(lane)
+        else:
+            self.waiting.discard(lane)
 
     def expected(self, now: float) -> bool:
         """Whether to keep room for one to come."""

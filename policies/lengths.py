@@ -17,20 +17,18 @@ _LEAST_LEFT = 8
 class Lengths:
     """A window of recent output lengths, per sequence."""
 
-    __slots__ = ("_area", "_ended", "_knots", "_longest", "_samples", "_unfitted", "last_five")
+    __slots__ = ("_area", "_ended", "_horizon", "_knots", "_samples", "_unfitted", "count", "last_five")
 
     def __init__(self, window: int) -> None:
         self.last_five: deque[float] = deque(maxlen=5)
         self._samples: deque[tuple[float, bool]] = deque(maxlen=window)
-        self._unfitted = 0
-        self._longest = 0.0
+        self.count = self._unfitted = 0
+        self._horizon: float = UNSEEN_LENGTH
+        """Where the curve is cut off, if censored replies leave it open."""
         # At each length where a reply ended: 1 - S just past it, and the area under S up to it.
         self._knots = [0.0]
         self._ended = [0.0]
         self._area = [0.0]
-
-    def __len__(self) -> int:
-        return len(self._samples)
 
     def record(self, length: float, *, complete: bool, hit_limit: bool) -> None:
         if complete:
@@ -38,8 +36,9 @@ class Lengths:
         elif not self.last_five or length < min(self.last_five):
             return  # An early cancel tells next to nothing, and a run of them would flush the window.
         self._samples.append((length, hit_limit or not complete))
+        self.count = len(self._samples)
         self._unfitted += 1
-        if self._unfitted * 8 > len(self._samples):
+        if self._unfitted * 8 > self.count:
             self._fit()
 
     def mean(self, limit: float) -> float:
@@ -61,11 +60,6 @@ class Lengths:
         """Whether any recent reply has ended by itself, short of this limit."""
         return len(self._knots) > 1 and self._knots[1] < limit
 
-    @property
-    def _horizon(self) -> float:
-        """Where the curve is cut off, if censored replies leave it open."""
-        return self._longest if self._ended[-1] == 1 else max(2 * self._longest, UNSEEN_LENGTH)
-
     def _fit(self) -> None:
         self._unfitted = 0
         knots, ended, area, alive = [0.0], [0.0], [0.0], 1.0
@@ -73,8 +67,9 @@ class Lengths:
         for shorter, (length, censored) in enumerate(samples):
             if not censored:
                 area.append(area[-1] + alive * (length - knots[-1]))
-                alive *= 1 - 1 / (len(samples) - shorter)
+                alive *= 1 - 1 / (self.count - shorter)
                 knots.append(length)
                 ended.append(1 - alive)
-        self._longest = samples[-1][0]
+        longest = samples[-1][0]
+        self._horizon = longest if ended[-1] == 1 else max(2 * longest, UNSEEN_LENGTH)
         self._knots, self._ended, self._area = knots, ended, area

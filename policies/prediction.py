@@ -24,7 +24,7 @@ def predict_last_five(account: Account, own: Lengths, everyone: Lengths) -> floa
 def predict_auto(account: Account, own: Lengths, everyone: Lengths) -> float:
     """The expected length under the request's limit: the tenant's own, or everyone's while it is new."""
     limit = account.demand.limit
-    if (trust := len(own) / _TRUSTED_AFTER) >= 1:
+    if (trust := own.count / _TRUSTED_AFTER) >= 1:
         return own.mean(limit)
     return trust * own.mean(limit) + (1 - trust) * everyone.mean(limit)
 

@@ -74,7 +74,7 @@ class Watch:
         self._wait_s += wait_s
         self._first_tokens += 1
         # Servers take requests in order, so those sent earlier have started too.
-        while (earlier := next(iter(self._unseen), None)) and earlier.sent_at < lease.sent_at:
+        while self._unseen and (earlier := next(iter(self._unseen))).sent_at < lease.sent_at:
             self.start(earlier, now)
         self.start(lease, now)
 
@@ -102,11 +102,7 @@ class Watch:
         if completed_output is None:
             return
         demand = lease.account.demand
-        work = (
-            1
-            + completed_output / demand.sequences
-            + demand.input_tokens / demand.sequences / _PREFILL_SPEEDUP
-        )
+        work = 1 + (completed_output + demand.input_tokens / _PREFILL_SPEEDUP) / demand.sequences
         self._best_token_s = min(self._best_token_s, (now - lease.sent_at) / work)
         self._ends += 1
         if lease.sent_at >= self._began_at:  # Earlier ones lived under another load.

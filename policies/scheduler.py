@@ -124,7 +124,8 @@ class Scheduler:
         while self._held_until and (held := self._held.first()) and self._held_until[held] <= now:
             self._review(held, now)
         open_servers = [server for server in self.servers if server.accepting]
-        while open_servers and len(passed) < _LOOK_AHEAD and (lane := self.queue.first()):
+        queue = self.queue
+        while queue.eligible and open_servers and len(passed) < _LOOK_AHEAD and (lane := queue.first()):
             if lane.tenant.held_until(now) is not None:  # Its tokens, or its use of another pool, have grown.
                 self._review(lane, now)
                 continue
@@ -138,10 +139,10 @@ class Scheduler:
             # Space is saved for it: nobody behind it goes to a server that it could use.
             open_servers = [server for server in open_servers if server not in able]
             if open_servers:
-                self.queue.pass_over(lane)
+                queue.pass_over(lane)
                 passed.append(lane)
         for lane in passed:
-            self.queue.rerank(lane)
+            queue.rerank(lane)
         return leases
 
     def preempt(self, now: float) -> Account | None:
@@ -235,7 +236,10 @@ class Scheduler:
         elif self._held_until.pop(lane, None) is not None:
             self._held.discard(lane)
         eligible = bool(lane.waiting) and until is None
-        (self.queue.enter if eligible else self.queue.leave)(lane)
+        if eligible:
+            self.queue.enter(lane)
+        else:
+            self.queue.leave(lane)
         self._quiet.review(lane, eligible)
 
     def _price(self, account: Account, usage: Usage) -> float:
@@ -249,9 +253,10 @@ class Scheduler:
         if len(servers) > 1:
             favourite = self._affinity.favourite(account.demand.prefixes)
             servers = sorted(servers, key=lambda server: (server is not favourite, server.fullness(now)))
-        spare = self.policy.headroom if self._quiet.expected(now) else 0
-        stagger = self.policy.stagger and not self._quiet.waiting
-        leeway = self.policy.headroom if account.lane in self._quiet.waiting else 0
+        policy, quiet = self.policy, self._quiet
+        spare = policy.headroom if quiet.expected(now) else 0
+        stagger = policy.stagger and not quiet.waiting
+        leeway = policy.headroom if account.lane in quiet.waiting else 0
         for server in servers:
             lease = self._lease(account, server, now)
             if server.fits(lease, now, spare=spare, stagger=stagger, leeway=leeway):
@@ -260,9 +265,9 @@ class Scheduler:
 
     def _lease(self, account: Account, server: Server, now: float) -> Lease:
         own = account.lane.lengths
-        lengths = own if len(own) >= _OWN_FORECAST_AFTER else self._lengths
+        lengths = own if own.count >= _OWN_FORECAST_AFTER else self._lengths
         quantile = _BOLD_QUANTILE if self.policy.preemption else _QUANTILE
-        return Lease(account, server, lengths, now, resumed_from=account.output_tokens, quantile=quantile)
+        return Lease(account, server, lengths, quantile, now, account.output_tokens)
 
     def _grant(self, lease: Lease) -> None:
         account = lease.account

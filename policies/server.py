@@ -61,6 +61,7 @@ class Server:
     def resize(self, capacity: Capacity) -> None:
         """Take a new capacity, and forget what was learned about the old one."""
         self.capacity = capacity
+        self._longest = min(capacity.context, capacity.kv_tokens)
         self.memory: Memory
         if capacity.memory == "reserved":
             self.memory = Reserved(context=capacity.context, block=capacity.block)
@@ -201,5 +202,4 @@ class Server:
         return self.memory.size(demand) if isinstance(self.memory, Reserved) else demand.sequences
 
     def _looks_too_long(self, lease: Lease) -> bool:
-        longest = min(self.capacity.context, self.capacity.kv_tokens)
-        return self.memory.least_needed(lease.account.demand) > longest
+        return self._longest < math.inf and self.memory.least_needed(lease.account.demand) > self._longest

@@ -163,7 +163,8 @@ class _Counts(Struct, gc=False):
 
 
 _decode_counts = msgspec.json.Decoder(_Counts).decode
-RUNNING_USAGE = ("stream_options.include_usage", "stream_options.continuous_usage_stats")
+_CONTINUOUS = "stream_options.continuous_usage_stats"
+RUNNING_USAGE = ("stream_options.include_usage", _CONTINUOUS)
 
 
 class RunningUsageMeter(ChunkMeter):
@@ -171,7 +172,7 @@ class RunningUsageMeter(ChunkMeter):
 
     def __init__(self, head: Head, body: Body, choices: int) -> None:
         super().__init__(head, body, choices)
-        self._wants_running_usage = all(map(body.flag, RUNNING_USAGE))
+        self._wants_running_usage = self.wants_usage and body.flag(_CONTINUOUS)
 
     def count_choice(self, chunk: Chunk, choice: Choice) -> None:
         try:
