@@ -89,9 +89,9 @@ def body_for(path, changes, stream):
     return {name: value for name, value in body.items() if value is not None}
 
 
-def send(http, target, path, body):
+def send(http, target, path, body, tenant="a"):
     # llama.cpp drops a connection after a stream without saying so, and this client would reuse it.
-    return http.post(target.url + path, json=body, headers={"X-Tenant-ID": "a", "Connection": "close"})
+    return http.post(target.url + path, json=body, headers={"X-Tenant-ID": tenant, "Connection": "close"})
 
 
 async def metric(http, server, *names):
@@ -157,7 +157,7 @@ async def test_kind_and_capacity_are_found_from_the_url_alone(kind, gate):
 
 
 async def check_against_direct(kind, server, gate, path, body):
-    """Assert that the gateway gives the server's own reply, and return what the server says it cost."""
+    """Assert that the gateway gives the server's own reply, and return both their counts of it."""
     http = gate.http
     several = "n" in body or body.get("prompt") == TWO_PROMPTS["prompt"]
     # Asked for usage, vLLM names its fingerprint only at the end: too late for a choice that ended earlier.
@@ -166,13 +166,16 @@ async def check_against_direct(kind, server, gate, path, body):
         ignored = ("timings",)  # A stop word's chunk has them unasked, and looks like any other chunk.
     if kind == "llamacpp":
         await read(send(http, server, path, body))  # Both replies then report the same cache hits.
-    direct = await read(send(http, server, path, body))
-    before = await account(http, server)
-    proxied = await read(send(http, gate, path, body))
+    for tenant in "abc":  # When its front end lags, vLLM puts two tokens in one event.
+        direct = await read(send(http, server, path, body))
+        before = await account(http, server)
+        proxied = await read(send(http, gate, path, body, tenant))
+        if kind != "vllm" or len(content(proxied)) == len(content(direct)):
+            break
     assert (direct.status, proxied.status, proxied.cut) == (200, 200, False), direct.body
     assert content(proxied, ignored) == content(direct, ignored)
     assert proxied.headers["Content-Type"] == direct.headers["Content-Type"]
-    return await handled_since(before, http, server)
+    return await handled_since(before, http, server), await gate.charged(tenant)
 
 
 @streamed_or_not
@@ -210,8 +213,8 @@ async def check_against_direct(kind, server, gate, path, body):
     },
 )
 async def test_a_reply_is_the_servers_own_and_is_charged_exactly(kind, server, gate, path, changes, stream):
-    handled = await check_against_direct(kind, server, gate, path, body_for(path, changes, stream))
-    assert await gate.charged() == handled
+    handled, charged = await check_against_direct(kind, server, gate, path, body_for(path, changes, stream))
+    assert charged == handled
 
 
 @cases(
@@ -224,8 +227,8 @@ async def test_a_reply_is_the_servers_own_and_is_charged_exactly(kind, server, g
     }
 )
 async def test_a_caller_gets_just_the_usage_that_it_asked_for(kind, server, gate, path, changes):
-    handled = await check_against_direct(kind, server, gate, path, body_for(path, changes, stream=True))
-    assert await gate.charged() == handled
+    handled, charged = await check_against_direct(kind, server, gate, path, body_for(path, changes, True))
+    assert charged == handled
 
 
 @streamed_or_not
@@ -235,14 +238,15 @@ async def test_a_caller_gets_just_the_usage_that_it_asked_for(kind, server, gate
     vllm={"id-prompts": (TEXT, {"prompt": [PROMPT_IDS, PROMPT_IDS[:3]], "n": 1})},
 )
 async def test_every_choice_is_charged_and_each_prompt_once(kind, server, gate, path, changes, stream):
-    prompt, output = await check_against_direct(kind, server, gate, path, body_for(path, changes, stream))
+    body = body_for(path, changes, stream)
+    (prompt, output), charged = await check_against_direct(kind, server, gate, path, body)
     if kind == "vllm":
         prompt //= changes.get("n", 1)  # Its metrics count the prompt for every choice; its usage does not.
     assert output == 2 * 4
     if kind == "llamacpp" and path != NATIVE and not stream:  # The usage covers the first choice alone.
-        assert await gate.charged() == (approx(prompt, rel=0.3), approx(output, rel=0.3))
+        assert charged == (approx(prompt, rel=0.3), approx(output, rel=0.3))
     else:
-        assert await gate.charged() == (prompt, output)
+        assert charged == (prompt, output)
 
 
 @streamed_or_not
