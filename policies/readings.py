@@ -57,6 +57,12 @@ class Watch:
         self._peak = self.started
         self._starts = self._first_tokens = self._ends = self._timed_ends = 0
         self._wait_s = self._work_s = self._work = 0.0
+        self._gauged, self._least_queued = 0, 1.0
+
+    def queued(self, part: float) -> None:
+        """The server says that this part of the load is in its queue."""
+        self._gauged += 1
+        self._least_queued = min(self._least_queued, part)
 
     def sent(self, lease: Lease, size: float) -> None:
         if not self._sizes and lease.sent_at - self._last_at > _SHORTEST_ROUND_S:
@@ -132,7 +138,8 @@ class Watch:
             needed = offered
         elif self._wait_s:
             on_the_way = (offered - started) * self._best_wait_s * self._first_tokens / self._wait_s
-            needed = max(self._peak, started + on_the_way)
+            standing = self._least_queued if self._gauged > 1 else 0  # A queue that never empties is excess.
+            needed = max(self._peak, min(started + on_the_way, offered * (1 - standing)))
         else:
             needed = self._peak
         self.begin_round(now)

@@ -116,7 +116,10 @@ class Server:
             started -= lease.account.demand.sequences
             if started < 0 or (not waiting and lease.sent_at > asked_at - _IN_TRANSIT_S):
                 break
-            self.tuner.watch.start(lease, now)
+            # Which of them are the ones queued is only a guess, and a stream will tell for itself.
+            if not (waiting and lease.account.demand.streams):
+                self.tuner.watch.start(lease, now)
+        self.tuner.watch.queued(min(waiting / max(self.sequences, 1), 1))
         self.tuner.review(now)
 
     def size_of(self, lease: Lease, now: float) -> tuple[float, float]:

@@ -12,12 +12,21 @@ UNKNOWN = Capacity(opening=32)
 TGI = Capacity(slots=128, memory="reserved", opening=32)
 BUDGET = Scene(slots=math.inf, budget=2400)
 CPU = Scene(step_s=0.008, step_per_sequence_s=0.001)
+SLOW_CPU = Scene(
+    step_s=0.025,
+    step_per_sequence_s=0.0016,
+    shared_prefill_s=0.06,
+    prefill_s=(0, 0),
+    quiet_output=16,
+    gauges=True,
+)
 LARGE = Scene(slots=400, callers=2000, outputs=(50, 130), distance_s=(0.04, 0.12))
 
 SCENES = {
     "16 slots": (Scene(), UNKNOWN),
     "4 slots": (Scene(slots=4, callers=64, outputs=(16, 48)), UNKNOWN),
     "steps slow with the batch": (CPU, UNKNOWN),
+    "slow steps, shared prefills, gauges": (SLOW_CPU, UNKNOWN),
     "equal lengths": (Scene(outputs=(64, 64), callers=320), UNKNOWN),
     "a ceiling set too high": (Scene(), Capacity(slots=64, opening=64)),
     "hidden budget": (BUDGET, TGI),
@@ -52,6 +61,14 @@ def test_the_quiet_tenant_waits_a_tenth_as_long_at_nine_tenths_of_the_throughput
     assert speed >= 0.9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_first_cut_finds_the_capacity_of_a_server_that_reports_its_queue(seed):
+    """The server takes requests in another order than they were sent, so each could be counted twice."""
+    world = World(SLOW_CPU, UNKNOWN, seed)
+    world.run(0, 15)
+    assert 16 <= world.server.tuner.limit < 18
+
+
 def test_without_the_tuner_a_wrong_ceiling_loses_the_fairness():
     assert compare(Scene(), Capacity(slots=64), 0)[0] > 0.4
 
@@ -84,7 +101,9 @@ def test_gauges_frozen_at_idle_let_no_more_out():
     assert tenant.running == 4
 
 
-@pytest.mark.parametrize("name", ["16 slots", "steps slow with the batch", "hidden budget"])
+@pytest.mark.parametrize(
+    "name", ["16 slots", "steps slow with the batch", "slow steps, shared prefills, gauges", "hidden budget"]
+)
 def test_headroom_inside_a_learned_limit_brings_the_wait_near_that_of_an_idle_server(name):
     scene, capacity = SCENES[name]
     alone, _ = World(replace(scene, callers=0), None).run(0, 30)

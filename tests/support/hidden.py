@@ -19,6 +19,9 @@ class Scene:
     step_per_sequence_s: float = 0
     prefill_s: tuple = (0.02, 0.02)
     """A request holds its slot for this long before its first token."""
+    shared_prefill_s: float = 0
+    """Each request that is taken in makes that step longer by this, for all."""
+    quiet_output: int = 4
     distance_s: tuple = (0.001, 0.002)
     outputs: tuple = (32, 128)
     callers: int = 96
@@ -77,7 +80,7 @@ class World:
         self.after(0.25, self.scrape)
 
     def call(self, tenant):
-        output = self.rng.randint(*self.scene.outputs) if tenant is self.flood else 4
+        output = self.rng.randint(*self.scene.outputs) if tenant is self.flood else self.scene.quiet_output
         demand = Demand(input_tokens=64, limit=output, streams=self.scene.streams)
         self.jobs[self.scheduler.submit(tenant, demand, self.now)] = Job(tenant, self.now, output)
         self.dispatch()
@@ -89,7 +92,7 @@ class World:
             self.after(self.rng.uniform(*self.scene.distance_s), self.waiting.append, job)
 
     def step(self):
-        scene = self.scene
+        scene, before = self.scene, len(self.running)
         reserved = sum(64 + job.output for job in self.running)
         while (
             self.waiting
@@ -99,7 +102,8 @@ class World:
             self.running.append(job := self.waiting.popleft())
             reserved += 64 + job.output
             job.ready_at = self.now + self.rng.uniform(*scene.prefill_s)
-        self.after(scene.step_s + scene.step_per_sequence_s * len(self.running), self.emit)
+        prefill_s = scene.shared_prefill_s * (len(self.running) - before)
+        self.after(scene.step_s + scene.step_per_sequence_s * len(self.running) + prefill_s, self.emit)
 
     def emit(self):
         changed = False
