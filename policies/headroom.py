@@ -1,9 +1,9 @@
 """Keeps a small part of each server free, so that a quiet tenant need not wait for a generation to end.
 
-A tenant is *quiet* if, when its last request came, it had few running or waiting. Room is kept only while
-a quiet tenant has been seen lately, so a lone tenant, or tenants who are all backlogged, get everything.
-And it is kept only while no quiet tenant is waiting: then all may use it, in their usual order. So a tenant
-held back by headroom blocks nobody, nobody is overtaken, and the fairness bound does not change.
+A tenant is *quiet* if, when its last request came, it had few running and no other waiting. Room is kept
+only while a quiet tenant has been seen lately, so a lone tenant, or tenants who are all backlogged, get
+everything. And it is kept only while no quiet tenant is waiting: then all may use it, in their usual order.
+So a tenant held back by headroom blocks nobody, nobody is overtaken, and the fairness bound does not change.
 
 Replies that run longer than forecast eat into the room that was kept, so a quiet tenant may also pass
 a guessed peak by the same part.
@@ -14,7 +14,7 @@ from collections import OrderedDict
 from policies.fair_queue import Lane
 
 _REMEMBERED_S, _MOST_REMEMBERED = 180, 10_000
-_LITTLE = 1 / 12
+_LITTLE = 1 / 4
 """A quiet tenant has one request, or no more than this part of all that run."""
 
 
@@ -25,7 +25,7 @@ class QuietTenants:
 
     def arrived(self, lane: Lane, all_running: int, now: float) -> None:
         self._seen_at.pop(lane, None)
-        if (held := lane.running + len(lane.waiting)) <= 1 or held <= all_running * _LITTLE:
+        if len(lane.waiting) == 1 and lane.running + 1 <= max(all_running * _LITTLE, 1):
             self._seen_at[lane] = now
         if len(self._seen_at) > _MOST_REMEMBERED:
             self._forget_oldest()

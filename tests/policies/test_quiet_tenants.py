@@ -64,6 +64,18 @@ def test_tenants_who_are_all_backlogged_get_the_whole_server(tenants):
     assert len(pool.server.leases) == 20
 
 
+@pytest.mark.parametrize(("held", "kept"), [(2, 2), (4, 2), (8, 0)])
+def test_a_tenant_is_quiet_while_it_holds_up_to_a_quarter_of_what_runs(held, kept):
+    pool = Pool(headroom=0.1)
+    pool.ask("flood", 100)
+    for _ in range(held):
+        account = pool.ask("some", size=1)
+        while not account.lease:
+            pool.finish("flood")
+    pool.finish("flood", 5)
+    assert len(pool.server.leases) == 20 - kept
+
+
 def test_a_tenant_held_back_by_headroom_blocks_nobody():
     pool = Pool(headroom=0.1)
     pool.ask("quiet", size=100_000)
