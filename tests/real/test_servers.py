@@ -13,7 +13,7 @@ from pytest import approx
 from backends.body import Body
 from tests.support.gate import read, until
 from tests.support.pausing import paused_and_unpaused
-from tests.support.real_servers import CONTEXT, SERVED_NAME, llama_server, vllm_server
+from tests.support.real_servers import CONTEXT, SERVED_NAME, llama_server, vllm_dtype, vllm_server
 
 PROMPT, NEXT = "The quick brown fox jumps over the", " fence and the fox jumps over the fence"
 PROMPT_IDS = [464, 2068, 7586, 21831, 18045, 625, 262]
@@ -150,7 +150,8 @@ async def test_kind_and_capacity_are_found_from_the_url_alone(kind, gate):
     if kind == "llamacpp":
         assert found.profile.slots == SLOTS
     else:
-        bytes_per_token = 6 * 2 * 768 * 2  # Layers, keys and values, width, bfloat16.
+        number_bytes = {"bfloat16": 2, "float32": 4}[vllm_dtype()]
+        bytes_per_token = 6 * 2 * 768 * number_bytes  # Layers, keys and values, width.
         assert found.profile.kv_tokens == approx(2**30 / bytes_per_token, rel=0.01)
     load = await found.adapter.load(found.probe())
     assert (load.running, load.waiting) == (0, 0)

@@ -42,6 +42,11 @@ def llama_server(slots=16, *, embeddings=False):
     return child([*command, "embeddings"] if embeddings else command, url=url, ready=f"{url}/health")
 
 
+def vllm_dtype():
+    """Where the processor lacks bfloat16 it is emulated, several times slower than float32."""
+    return "bfloat16" if "bf16" in Path("/proc/cpuinfo").read_text() else "float32"
+
+
 def vllm_server(max_num_seqs=16, *options):
     """vLLM pins its own torch, so it runs in the Python that FAIRGATE_VLLM_PYTHON names."""
     python = os.environ.get("FAIRGATE_VLLM_PYTHON") or _CACHE / "vllm/bin/python"
@@ -51,7 +56,7 @@ def vllm_server(max_num_seqs=16, *options):
         *("--model", model_folder(), "--served-model-name", SERVED_NAME),
         *("--host", "127.0.0.1", "--port", port),
         *("--max-model-len", CONTEXT, "--max-num-seqs", max_num_seqs),
-        *("--dtype", "bfloat16", "--enforce-eager", "--chat-template", _HERE / "chat.jinja"),
+        *("--dtype", vllm_dtype(), "--enforce-eager", "--chat-template", _HERE / "chat.jinja"),
         *options,
     ]
     env = {
