@@ -19,22 +19,24 @@ _LITTLE = 1 / 4
 
 
 class QuietTenants:
+    """By name, so that a lane that the queue has forgotten is not kept alive here."""
+
     def __init__(self) -> None:
-        self._seen_at: OrderedDict[Lane, float] = OrderedDict()
-        self.waiting: set[Lane] = set()
+        self._seen_at: OrderedDict[str, float] = OrderedDict()
+        self.waiting: set[str] = set()
 
     def arrived(self, lane: Lane, all_running: int, now: float) -> None:
-        self._seen_at.pop(lane, None)
+        self._seen_at.pop(name := lane.tenant.name, None)
         if len(lane.waiting) == 1 and lane.running + 1 <= max(all_running * _LITTLE, 1):
-            self._seen_at[lane] = now
+            self._seen_at[name] = now
         if len(self._seen_at) > _MOST_REMEMBERED:
             self._forget_oldest()
 
-    def review(self, lane: Lane, eligible: bool) -> None:
-        if eligible and lane in self._seen_at:
-            self.waiting.add(lane)
+    def review(self, name: str, eligible: bool) -> None:
+        if eligible and name in self._seen_at:
+            self.waiting.add(name)
         else:
-            self.waiting.discard(lane)
+            self.waiting.discard(name)
 
     def expected(self, now: float) -> bool:
         """Whether to keep room for one to come."""

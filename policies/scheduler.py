@@ -240,7 +240,7 @@ class Scheduler:
             self.queue.enter(lane)
         else:
             self.queue.leave(lane)
-        self._quiet.review(lane, eligible)
+        self._quiet.review(lane.tenant.name, eligible)
 
     def _price(self, account: Account, usage: Usage) -> float:
         billed_input = usage.input_tokens - usage.cached_tokens * (1 - self.policy.cached_input)
@@ -256,7 +256,7 @@ class Scheduler:
         policy, quiet = self.policy, self._quiet
         spare = policy.headroom if quiet.expected(now) else 0
         stagger = policy.stagger and not quiet.waiting
-        leeway = policy.headroom if account.lane in quiet.waiting else 0
+        leeway = policy.headroom if account.tenant.name in quiet.waiting else 0
         for server in servers:
             lease = self._lease(account, server, now)
             if server.fits(lease, now, spare=spare, stagger=stagger, leeway=leeway):

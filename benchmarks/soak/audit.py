@@ -66,7 +66,8 @@ class Audit:
             self.expect(story.status != 200 or not story.made, f"should not be free: {story} {line}")
             return
         elif story.streams:
-            unsent = story.made is None and not inputs
+            # A stay on a server that died is free, and its caller may leave before the next one.
+            unsent = not inputs and (story.made is None or (story.made == 0 and story.near_a_kill))
             name, right = "cut streams", error <= FEW_TOKENS and (unsent or inputs == story.inputs)
         else:  # The output of an abandoned whole reply is never seen, and is estimated from the time spent.
             name, right = "abandoned whole replies", outputs <= story.outputs

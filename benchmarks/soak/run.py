@@ -158,6 +158,8 @@ class Soak:
     async def _kill(self):
         mock = self.rng.choice(self.mocks)
         await mock.stop()
+        for story in self.stories[max(self.begun - 200, 0) : self.begun]:
+            story.near_a_kill = True
         await asyncio.sleep(0.2)
         await mock.restart()
 

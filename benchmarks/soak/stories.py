@@ -38,6 +38,7 @@ class Story:
     status: int | None = None
     whole: bool = False
     made: int | None = None
+    near_a_kill: bool = False
 
     @classmethod
     def draw(cls, serial, rng):

@@ -1,10 +1,12 @@
 """Headroom, the burst allowance and preemption."""
 
+import gc
 import random
 
 import pytest
 
 from policies import PREDICTORS, Capacity, Demand, Policy, Preemption, Scheduler, Server, Tenant, Usage
+from policies.fair_queue import Lane
 
 
 class Pool:
@@ -74,6 +76,16 @@ def test_a_tenant_is_quiet_while_it_holds_up_to_a_quarter_of_what_runs(held, kep
             pool.finish("flood")
     pool.finish("flood", 5)
     assert len(pool.server.leases) == 20 - kept
+
+
+def test_a_quiet_tenant_that_has_been_forgotten_leaves_no_lane_behind():
+    pool = Pool(headroom=0.1, max_idle_tenants=5)
+    for name in range(100):
+        pool.ask(f"passer-by {name}")
+        pool.finish()
+    gc.collect()
+    lanes = [each for each in gc.get_objects() if type(each) is Lane]
+    assert sum(lane.tenant.name.startswith("passer-by") for lane in lanes) == 5
 
 
 def test_a_tenant_held_back_by_headroom_blocks_nobody():
