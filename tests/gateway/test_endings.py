@@ -85,6 +85,7 @@ async def test_aborts_at_random_moments_leak_no_slot(start_mock, start_gate):
         await asyncio.sleep(delay_s)
         await leave(call)
 
+    await gate.ask()  # After a stall here all may leave before they arrive, and the tenant would be unknown.
     await asyncio.gather(*(abort_after(rng.uniform(0, 0.2)) for _ in range(50)))
     await gate.charged()
     release = mock.holds()
