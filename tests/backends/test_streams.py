@@ -170,7 +170,8 @@ def test_events_that_repeat_the_last_but_for_their_text_count_as_if_parsed(form,
 
     def steps(pieces):
         meter = form.meter()
-        return [(meter.feed(piece), meter.tally.output, meter.tally.output_is_exact) for piece in pieces]
+        fed = [(meter.feed(piece), meter.tally.output, meter.tally.output_is_exact) for piece in pieces]
+        return fed, outcome(meter, [])
 
     pairs = [b"".join(frames[at : at + 2]) for at in range(0, len(frames), 2)]
     # An event that is left open makes the whole one after it a part of itself.
