@@ -13,8 +13,8 @@ _HOP_BY_HOP = frozenset(
     | {"te", "trailer", "transfer-encoding", "upgrade", "content-length"}
 )
 _SET_BY_THE_GATEWAY = {"host", "accept-encoding", "content-encoding", "expect"}
-# These would jump the server's queue, outlive the connection or reach another route.
 _OVERRIDES = "x-override-"
+# These would jump the server's queue, outlive the connection or reach another route.
 _UNFAIR = {_OVERRIDES, "x-vllm-priority", "x-data-parallel-rank", "x-conversation-id"}
 _UNFAIR |= {"x-http-method-override", "x-http-method", "x-method-override", "x-original-url", "x-rewrite-url"}
 _NOT_SENT = _HOP_BY_HOP | _SET_BY_THE_GATEWAY | _UNFAIR
@@ -23,10 +23,32 @@ _NOT_SENT_WITH_KEYS = _NOT_SENT | set(KEY_HEADERS)
 _UNBUFFERED = {"x-accel-buffering": "no", "cache-control": "no-cache"}
 
 
-def _without_named(headers: Headers, connection: str) -> Headers:
-    """Those that `Connection` names are for one hop too."""
-    named = set(connection.lower().replace(" ", "").split(","))
-    return [header for header in headers if header[0] not in named]
+def to_server(headers: Iterable[tuple[str, str]], *, private_keys: bool, api_key: str | None) -> Headers:
+    """With `private_keys`, the caller's key is the gateway's own and goes no further."""
+    kept = _without(_NOT_SENT_WITH_KEYS if private_keys or api_key else _NOT_SENT, headers)
+    return [*kept, ("authorization", f"Bearer {api_key}")] if api_key else kept
+
+
+def to_caller(headers: Headers, *, streams: bool) -> Headers:
+    kept = _without(_HOP_BY_HOP, headers)
+    if streams:
+        wanted = _UNBUFFERED.copy()
+        for name, _ in kept:
+            wanted.pop(name, None)
+        kept += wanted.items()
+    return kept
+
+
+def _without(dropped: frozenset[str], headers: Iterable[tuple[str, str]]) -> Headers:
+    """Those that `Connection` names are for one hop, and go too."""
+    kept: Headers = []
+    named: set[str] = set()
+    for header in headers:
+        if _as_read(header[0]) not in dropped:
+            kept.append(header)
+        elif header[0] == "connection":
+            named.update(header[1].lower().replace(" ", "").split(","))
+    return [header for header in kept if header[0] not in named] if named else kept
 
 
 @lru_cache(maxsize=128)
@@ -34,29 +56,3 @@ def _as_read(name: str) -> str:
     """Some servers take an underscore for a hyphen. A whole family of names counts as its prefix."""
     name = name.replace("_", "-")
     return _OVERRIDES if name.startswith(_OVERRIDES) else name
-
-
-def to_server(headers: Iterable[tuple[str, str]], *, private_keys: bool, api_key: str | None) -> Headers:
-    """With `private_keys`, the caller's key is the gateway's own and goes no further."""
-    dropped = _NOT_SENT_WITH_KEYS if private_keys or api_key else _NOT_SENT
-    kept, connection = [], ""
-    for header in headers:
-        if _as_read(header[0]) not in dropped:
-            kept.append(header)
-        elif header[0] == "connection":
-            connection += "," + header[1]
-    if connection:
-        kept = _without_named(kept, connection)
-    return [*kept, ("authorization", f"Bearer {api_key}")] if api_key else kept
-
-
-def to_caller(headers: Headers, *, streams: bool) -> Headers:
-    kept, connection = [], ""
-    wanted = _UNBUFFERED.copy() if streams else {}
-    for header in headers:
-        if header[0] not in _HOP_BY_HOP:
-            kept.append(header)
-            wanted.pop(header[0], None)
-        elif header[0] == "connection":
-            connection += "," + header[1]
-    return [*(_without_named(kept, connection) if connection else kept), *wanted.items()]
