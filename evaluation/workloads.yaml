@@ -107,7 +107,7 @@ arena:
 
 flood:
   about: One quiet tenant beside one flooder
-  replay: {seconds: 200, time_scale: 0.125, length_scale: 0.25} # About a minute on two CPU cores.
+  replay: {seconds: 200, time_scale: 0.125, length_scale: 0.25} # One to three minutes on two CPU cores.
   tenants:
     quiet: {per_minute: 6, poisson: true, input: 64, output: 64}
     flooder: {per_minute: 180, poisson: true}
