@@ -46,12 +46,13 @@ SERVERS = {
 }
 
 
-async def measure(url, *, seed, callers, warm_up_s, seconds, every_s):
+async def measure(url, *, seed, callers, warm_up_s, seconds, every_s, rate_limited=False):
     """The quiet tenant's waits, and everyone's output tokens a second."""
     rng, quiet, flood = random.Random(seed), [], []
+    flooder = SHAPE | {"rate_limited": rate_limited}
     async with load.session() as http:
         tasks = [
-            asyncio.create_task(load.keep_calling(http, url, "flood", f"{seed} {n}", flood, **SHAPE))
+            asyncio.create_task(load.keep_calling(http, url, "flood", f"{seed} {n}", flood, **flooder))
             for n in range(callers)
         ]
         began = time.monotonic()
@@ -71,13 +72,20 @@ async def measure(url, *, seed, callers, warm_up_s, seconds, every_s):
 
 
 @contextmanager
-def gateway_for(server, kv_tokens):
+def gateway_for(server, **keys):
+    """With no config keys, it is given only the URL."""
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "fairgate.yaml")
-        config.write_text(yaml_for(server, backend={"kv_tokens": kv_tokens}))
-        options = ("--config", config) if kv_tokens else ("--backend", server.url)
+        config.write_text(yaml_for(server, **keys))
+        options = ("--config", config) if keys else ("--backend", server.url)
         with processes.gateway_process(*options) as gateway:
             yield gateway
+
+
+def rate_limit(rpm):
+    """The config keys of a gateway that limits the flooder, and otherwise serves as they come."""
+    plain = {"policy": "fcfs", "self_tuning": False, "headroom": 0, "stagger": False}
+    return plain | {"backend": {"kv_tokens": 10**9}, "tenants": {"flood": {"requests_per_minute": rpm}}}
 
 
 @click.command(help=__doc__)
@@ -86,7 +94,11 @@ def gateway_for(server, kv_tokens):
 @click.option("--warm-up", default=20, show_default=True, help="How long it runs before that.")
 @click.option("--kv-tokens", type=int, help="Give the gateway this budget, rather than only the URL.")
 @click.option("--rounds", default=3, show_default=True, help="Each has all three, and a new gateway.")
-def main(kind, seconds, warm_up, kv_tokens, rounds):
+@click.option(
+    "--rpm", type=int, multiple=True, help="Afterwards, try this rate limit in the gateway's place."
+)
+def main(kind, seconds, warm_up, kv_tokens, rounds, rpm):
+    budget = {"backend": {"kv_tokens": kv_tokens}} if kv_tokens else {}
     waits, speeds, seeds = defaultdict(list), defaultdict(list), itertools.count()
 
     def row(name, url, **options):
@@ -100,10 +112,20 @@ def main(kind, seconds, warm_up, kv_tokens, rounds):
         for _ in range(rounds):  # They take turns, so that a slow minute hits both.
             row("alone", server.url, callers=0, warm_up_s=2, seconds=6)
             row("no gateway", server.url, callers=96, warm_up_s=10, seconds=seconds)
-            with gateway_for(server, kv_tokens) as gateway:
+            with gateway_for(server, **budget) as gateway:
                 row("gateway", gateway.url, callers=96, warm_up_s=warm_up, seconds=seconds)
+        for limit in rpm:  # A limit's load repeats each minute, so a whole one is counted.
+            with gateway_for(server, **rate_limit(limit)) as gateway:
+                row(
+                    f"{limit} a minute",
+                    gateway.url,
+                    callers=96,
+                    warm_up_s=warm_up,
+                    seconds=60,
+                    rate_limited=True,
+                )
     print("In all:", *(_line(name, waits[name], statistics.mean(speeds[name])) for name in waits), sep="\n")
-    alone, direct, wait = map(statistics.median, waits.values())
+    alone, direct, wait = (statistics.median(waits[name]) for name in ("alone", "no gateway", "gateway"))
     kept = [ours / theirs for ours, theirs in zip(speeds["gateway"], speeds["no gateway"], strict=True)]
     print(f"The wait is {wait / direct:.1%} of that with no gateway and {wait / alone:.1f} times that alone,")
     print(

@@ -49,11 +49,16 @@ async def complete(http, url, tenant, rng, streams, *, inputs, outputs, model="d
     stream.complete = True
 
 
-async def keep_calling(http, url, tenant, seed, streams, *, inputs, outputs):
+async def keep_calling(http, url, tenant, seed, streams, *, inputs, outputs, rate_limited=False):
     """One caller, who sends its next request as soon as the last has ended. `outputs` is a range."""
     rng = random.Random(seed)
     for _ in range(100_000):
-        await complete(http, url, tenant, rng, streams, inputs=inputs, outputs=rng.randint(*outputs))
+        try:
+            await complete(http, url, tenant, rng, streams, inputs=inputs, outputs=rng.randint(*outputs))
+        except aiohttp.ClientResponseError as refusal:
+            if not (rate_limited and refusal.status == 429):
+                raise
+            await asyncio.sleep(int(refusal.headers["Retry-After"]))
 
 
 async def stop(tasks):
