@@ -8,6 +8,7 @@ It needs Linux, nginx on the PATH, and an environment with the two peers from Py
 
 import asyncio
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -38,6 +39,12 @@ NAMES = ("none", "nginx", "litellm", "vllm-router", "fairgate")
 def mock_server(owner="mock"):
     url = f"http://127.0.0.1:{(port := free_port())}"
     return child([sys.executable, "-m", "benchmarks.cheap_http", port, owner], url=url, ready=url)
+
+
+def earlier_gateway(commit, mock, folder):
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return gateway_process("--backend", mock.url, cwd=folder)
 
 
 def proxy(name, mock, peers, folder):
@@ -112,18 +119,30 @@ async def one_round(server, part):
     return per_stream / STREAM_TOKENS, per_request, *p50_p99(times), resident_mb(server.process)
 
 
+def print_ratios(own_rounds, other_rounds, other):
+    for column, unit in enumerate(("token", "request")):
+        ratios = [
+            ours[column] / theirs[column] for ours, theirs in zip(own_rounds, other_rounds, strict=True)
+        ]
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        print(f"A {unit} takes {statistics.median(ratios):.2f} times the CPU of {other} ({spread}).")
+
+
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(NAMES[1:]))
 @click.option("--peers", type=Path, default=ROOT / ".cache/peers", help="The environment with the peers.")
 @click.option("--rounds", default=5, show_default=True)
 @click.option("--as-vllm", is_flag=True, help="The mock says that it is vLLM, and gives its running usage.")
-def main(names, peers, rounds, as_vllm):
+@click.option("--against", metavar="COMMIT", help="Run Fairgate as of this commit too.")
+def main(names, peers, rounds, as_vllm, against):
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         mock = stack.enter_context(mock_server("vllm" if as_vllm else "mock"))
         servers = {"none": mock} | {
             name: stack.enter_context(proxy(name, mock, peers, folder)) for name in names or NAMES[1:]
         }
+        if against:
+            servers[against] = stack.enter_context(earlier_gateway(against, mock, folder))
         figures, before = {name: [] for name in servers}, cpu_ticks()
         for _ in range(1 + rounds):  # They take turns, so that a slow minute hits them all.
             for name, server in servers.items():
@@ -140,12 +159,9 @@ def main(names, peers, rounds, as_vllm):
     for name, (token, request, p50, p99, memory) in medians.items():
         added = f"{p50 - direct_p50:.2f} ms | {p99 - direct_p99:.2f} ms"
         print(f"| {name} | {token:,.1f} | {request:,.0f} | {added} | {memory:.0f} MB |")
-    if {"fairgate", "vllm-router"} <= medians.keys():
-        rounds = list(zip(measured["fairgate"], measured["vllm-router"], strict=True))
-        for column, unit in enumerate(("token", "request")):
-            ratios = [ours[column] / theirs[column] for ours, theirs in rounds]
-            spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
-            print(f"A {unit} takes {statistics.median(ratios):.2f} times vllm-router's CPU ({spread}).")
+    for other in ("vllm-router", against):
+        if {"fairgate", other} <= medians.keys():
+            print_ratios(measured["fairgate"], measured[other], other)
     print(f"{stolen_since(before):.0%} of the CPU was stolen by the host.")
 
 

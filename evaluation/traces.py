@@ -10,7 +10,7 @@ from typing import Any
 
 from evaluation import cells
 from evaluation.runs import FORMULA_STARTS, EvaluationError, Request
-from gateway.text_files import decode
+from gateway.config.text_files import decode
 
 _REQUIRED = ("tenant", "arrival_s", "input_tokens", "output_tokens")
 _TIMES = ("arrival_s", "first_token_s", "finished_s")

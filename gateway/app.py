@@ -4,24 +4,23 @@ import logging
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from gateway.admin import admin_app
-from gateway.call import Receipt
+from gateway.admin.metrics import Metrics
+from gateway.admin.routes import admin_app
+from gateway.admin.status import status
+from gateway.admin.usage_log import UsageLog
 from gateway.config import Config, ConfigError
 from gateway.config.values import is_loopback
-from gateway.fleet import Fleet
-from gateway.listener import Listener, serving_admin, tls_context
-from gateway.metrics import Metrics
-from gateway.proxy import Proxy
-from gateway.roster import Roster
-from gateway.sizing import load_tokenizer
-from gateway.status import status
-from gateway.usage_log import UsageLog
-
-if TYPE_CHECKING:
-    from gateway.cluster import Member
+from gateway.dispatch.registry import BackendRegistry
+from gateway.http.server import HttpServer
+from gateway.ports import serving_admin, serving_tenants, tls_context
+from gateway.proxy.context import Context
+from gateway.proxy.estimates import load_tokenizer
+from gateway.proxy.handler import handle
+from gateway.proxy.services import Cluster, Services
 
 log = logging.getLogger("fairgate")
 
@@ -40,12 +39,12 @@ def check_files(config: Config) -> None:
                 raise ConfigError(f"cannot load the ca_file {backend.ca_file}: {error.strerror}") from None
 
 
-def _join(config: Config, fleet: Fleet) -> "Member":
+def _join(config: Config, registry: BackendRegistry) -> Cluster:
     try:
         from gateway.cluster import Member
     except ModuleNotFoundError:
         raise ConfigError("`cluster` needs `pip install '.[cluster]'` in Fairgate's folder") from None
-    return Member(config.cluster, fleet.pools)
+    return Member(config.cluster, registry.pools)
 
 
 class Gateway:
@@ -55,23 +54,24 @@ class Gateway:
     def __init__(self, config: Config) -> None:
         self.config = config
         self._usage_log = UsageLog(config.usage_log) if config.usage_log else None
-        self.roster = Roster(config)
-        self.fleet = Fleet(config)
-        self.proxy = Proxy(config, self.fleet, self.roster, self._record)
-        self.proxy.cluster = _join(config, self.fleet) if config.cluster.url else None
-        self.listener = Listener(self.proxy.handle, config.timeouts)
+        self.registry = BackendRegistry(config)
+        self.services = Services(config, self.registry, self._record)
+        self.services.cluster = _join(config, self.registry) if config.cluster.url else None
+        self.server = HttpServer(partial(handle, self.services), config.timeouts)
         self.metrics = Metrics(config, self.status)
 
     def status(self) -> dict[str, Any]:
-        cluster = self.proxy.cluster
+        cluster = self.services.cluster
         shared = (
             {"cluster": {"connected": cluster.connected, "gateways": cluster.gateways}} if cluster else {}
         )
-        return status(self.roster, self.fleet) | shared
+        return status(self.services.tenants, self.registry) | shared
 
     def apply(self, config: Config) -> None:
         """Take a new config whole, or raise ConfigError and change nothing."""
-        if self.proxy.identity.uses_keys and not any(tenant.api_keys for tenant in config.tenants.values()):
+        if self.services.identity.uses_keys and not any(
+            tenant.api_keys for tenant in config.tenants.values()
+        ):
             raise ConfigError("it has no API keys, and would let anyone in; restart to turn keys off")
         if config.cluster != self.config.cluster:
             raise ConfigError("it changes `cluster`, which takes a restart")
@@ -83,23 +83,20 @@ class Gateway:
             if attrgetter(key)(config) != attrgetter(key)(self.config):
                 log.warning("the change to %s takes effect at the next start", key)
         self.config = self.metrics.config = config
-        self.listener.timeouts = config.timeouts
-        self.roster.reconfigure(config)
-        self.proxy.reconfigure(config)
-        self.fleet.reconfigure(config)
+        self.server.timeouts = config.timeouts
+        self.services.reconfigure(config)
+        self.registry.reconfigure(config)
 
     async def close(self) -> None:
-        await self.fleet.close()
-        await self.proxy.close()
-        if self.proxy.cluster:
-            await self.proxy.cluster.close()
+        await self.registry.close()
+        await self.services.close()
         if self._usage_log:
             self._usage_log.close()
 
-    def _record(self, receipt: Receipt) -> None:
-        self.metrics.record(receipt)
-        if self._usage_log and receipt.demand:
-            self._usage_log.write(receipt)
+    def _record(self, context: Context) -> None:
+        self.metrics.record(context)
+        if self._usage_log and context.demand:
+            self._usage_log.write(context)
 
 
 @asynccontextmanager
@@ -109,11 +106,16 @@ async def running(config: Config) -> AsyncIterator[Gateway]:
     async with AsyncExitStack() as stack:
         gateway = Gateway(config)
         stack.push_async_callback(gateway.close)
-        admin = serving_admin(admin_app(gateway), config.admin.listen)
-        gateway.admin_url = await stack.enter_async_context(admin)
-        gateway.url = await stack.enter_async_context(gateway.listener.serving(config.listen, tls))
-        stack.push_async_callback(gateway.fleet.close)  # While callers can still be told why.
-        if not is_loopback(config.listen.host) and not gateway.proxy.identity.uses_keys:
+        admin = admin_app(
+            config=lambda: gateway.config.admin,
+            status=gateway.status,
+            metrics=gateway.metrics.registry,
+            is_ready=gateway.registry.ready.is_set,
+        )
+        gateway.admin_url = await stack.enter_async_context(serving_admin(admin, config.admin.listen))
+        gateway.url = await stack.enter_async_context(serving_tenants(gateway.server, config.listen, tls))
+        stack.push_async_callback(gateway.registry.close)  # While callers can still be told why.
+        if not is_loopback(config.listen.host) and not gateway.services.identity.uses_keys:
             log.warning(
                 "%s is open to the network with no API keys: anyone can call, under any name", gateway.url
             )

@@ -11,10 +11,10 @@ from pathlib import Path
 import click
 
 from gateway.config import Config, ConfigError, load
+from gateway.config.keys import new_key
 from gateway.config.schema import BackendConfig
 from gateway.config.values import Address, ServerUrl
 from gateway.config.writer import canonical, json_schema
-from gateway.keys import new_key
 
 _PORT = click.IntRange(0, 65535)
 

@@ -41,7 +41,7 @@ async def serve(read_config: Callable[[], Config], file: Path | None) -> None:
         async with running(with_child(config)) as gateway:
             log.info("listening on %s, with admin pages on %s", gateway.url, gateway.admin_url)
             if bundled:
-                child = gateway.fleet.backends[-1]
+                child = gateway.registry.backends[-1]
                 tasks.append(asyncio.create_task(bundled.run(lambda: bool(child.profile.models))))
             follow = reloading.follow(gateway, file, version, lambda: with_child(read_config()), reload)
             tasks += [asyncio.create_task(_until_drained(gateway, stop)), asyncio.create_task(follow)]
@@ -62,7 +62,7 @@ async def _until_drained(gateway: Gateway, stop: asyncio.Event) -> None:
     grace_s = gateway.config.timeouts.shutdown
     log.info("stopping: running requests have %g s to finish", grace_s)
     with contextlib.suppress(TimeoutError):
-        await asyncio.wait_for(gateway.fleet.drain(), grace_s)
+        await asyncio.wait_for(gateway.registry.drain(), grace_s)
 
 
 def _allow_many_connections() -> None:
@@ -84,10 +84,10 @@ def _on_signal(name: str, action: Callable[[], None]) -> None:
 
 
 async def _greet(gateway: Gateway) -> None:
-    await gateway.fleet.ready.wait()
-    models = [model for backend in gateway.fleet.backends for model in backend.profile.models]
+    await gateway.registry.ready.wait()
+    models = [model for backend in gateway.registry.backends for model in backend.profile.models]
     body = {"model": models[0] if models else "MODEL", "prompt": "The quick brown fox", "max_tokens": 20}
-    who = "Authorization: Bearer YOUR_KEY" if gateway.proxy.identity.uses_keys else "X-Tenant-ID: alice"
+    who = "Authorization: Bearer YOUR_KEY" if gateway.services.identity.uses_keys else "X-Tenant-ID: alice"
     print(
         f"\nFairgate is ready at {gateway.url} (dashboard: {gateway.admin_url}). Try:\n\n"
         f"curl {gateway.url}/v1/completions -H 'Content-Type: application/json' -H '{who}' "

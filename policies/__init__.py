@@ -1,13 +1,14 @@
 """Who goes next, and whether it fits. No I/O and no clock: the caller passes the time in."""
 
-from policies.account import Account, Demand, Lease, Usage
+from policies.capacity.server import Capacity, Grant, Server
 from policies.cost import Cost
-from policies.fair_queue import Lane
-from policies.order import Drr, Fcfs, Lcf, Order, Vtc
-from policies.prediction import PREDICTORS, Predictor
-from policies.preemption import Preemption
-from policies.scheduler import Policy, Scheduler
-from policies.server import Capacity, Grant, Server
+from policies.demand import Demand, Usage
+from policies.policy import Policy
+from policies.queueing.order import Drr, Fcfs, Lcf, Order, Vtc
+from policies.queueing.prediction import PREDICTORS, Predictor
+from policies.queueing.preemption import Preemption
+from policies.queueing.state import Account, Lane, Lease
+from policies.scheduler import Scheduler
 from policies.tenant import Limits, OverLimit, Tenant
 
 __all__ = [

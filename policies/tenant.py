@@ -65,6 +65,14 @@ class Tenant:
                 raise OverLimit("requests_per_minute", recent[-most] + _MINUTE_S - now)
             recent.append(now)
 
+    def admit(self, waited_s: float) -> None:
+        """Count one of its waiting requests as running."""
+        self.queued -= 1
+        self.running += 1
+        if self.turns_granted:
+            self.turns_granted -= 1
+        self.wait_s += (waited_s - self.wait_s) / 4
+
     def held_until(self, now: float) -> float | None:
         """When its own limits will let another request run: None for now, infinity for when one ends."""
         if self.limits.concurrency and (self.running >= self.limits.concurrency or self.turns_granted == 0):

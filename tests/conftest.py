@@ -50,7 +50,7 @@ async def start_gate(stack, http):
 
     async def start(*servers, **keys):
         gateway = await stack.enter_async_context(running(config_for(*servers, **keys)))
-        await gateway.fleet.first_look()
+        await gateway.registry.first_look()
         return Gate(gateway.url, gateway.admin_url, http, gateway)
 
     return start

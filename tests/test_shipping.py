@@ -14,7 +14,7 @@ from gateway.config import load
 from tests.support.gate import Gate
 from tests.support.processes import ROOT, gateway_process
 
-DASHBOARD = ROOT / "gateway" / "dashboard"
+DASHBOARD = ROOT / "gateway" / "admin" / "dashboard"
 NO_CHECKOUT = {"PYTHONPATH": ""}
 
 

@@ -3,8 +3,8 @@
 from itertools import islice
 
 from gateway.cluster.messages import Answer, Charge, TokenUse
-from gateway.pool import Pool
-from gateway.pools import Pools
+from gateway.dispatch.pool import Pool
+from gateway.dispatch.pools import Pools
 from policies import Lane, Tenant
 
 _REFRESHED_LANES = 128

@@ -8,8 +8,8 @@ import math
 import time
 
 from gateway.cluster.messages import Claim
-from gateway.pool import Pool
-from gateway.pools import Pools
+from gateway.dispatch.pool import Pool
+from gateway.dispatch.pools import Pools
 from policies import Grant, Lane, Server, Tenant
 
 _UNLIMITED = 1e12

@@ -12,8 +12,8 @@ from gateway.cluster.claims import Claims
 from gateway.cluster.messages import Answer, Report
 from gateway.cluster.store import Store, UnreachableError
 from gateway.config.schema import ClusterConfig
-from gateway.pool import over_limit
-from gateway.pools import Pools
+from gateway.dispatch.pool import over_limit
+from gateway.dispatch.pools import Pools
 from policies import OverLimit, Tenant
 
 log = logging.getLogger("fairgate")

@@ -12,11 +12,11 @@ from typing import Any
 import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
+from gateway.config.keys import digest_of_entry
 from gateway.config.schema import Config
 from gateway.config.shapes import ListOf, MapOf, Section, Shape, may_be_empty, shape_of
+from gateway.config.text_files import decode
 from gateway.config.values import VARIABLE, Text, nearest
-from gateway.keys import digest_of_entry
-from gateway.text_files import decode
 
 MAX_FILE_BYTES = 8 * 2**20
 _INVALID: Any = object()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 from urllib.parse import urlsplit
 
-from gateway.keys import digest_of_entry
+from gateway.config.keys import digest_of_entry
 
 _NUMBER = r"[-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 VARIABLE = r"\$\{([A-Za-z_]\w*)\}"

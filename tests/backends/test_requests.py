@@ -6,7 +6,7 @@ import math
 import pytest
 
 from backends import ADAPTERS, Body, Head, Load, Probe, Problem, detect
-from gateway.sizing import TOKENS_PER_IMAGE, Estimator
+from gateway.proxy.estimates import TOKENS_PER_IMAGE, Estimator
 from tests.support.mock import DONE, chunk, event, usage
 
 CHAT, COMPLETIONS = "/v1/chat/completions", "/v1/completions"

@@ -145,7 +145,7 @@ def content(reply, ignored=()):
 async def test_kind_and_capacity_are_found_from_the_url_alone(kind, gate):
     [backend] = (await gate.status())["backends"]
     assert (backend["kind"], backend["healthy"], backend["models"]) == (kind, True, [SERVED_NAME])
-    [found] = gate.gateway.fleet.backends
+    [found] = gate.gateway.registry.backends
     assert found.profile.context == CONTEXT
     if kind == "llamacpp":
         assert found.profile.slots == SLOTS
@@ -303,7 +303,7 @@ async def test_a_prompt_can_be_counted_without_its_reply(server, gate, http, pat
     body, before = body_for(path, changes, stream=False), await account(http, server)
     await read(send(http, server, path, body))
     prompt, _ = await handled_since(before, http, server)
-    [backend] = gate.gateway.fleet.backends
+    [backend] = gate.gateway.registry.backends
     api, parsed = backend.adapter.queued[f"POST {path}"], Body.parse(json.dumps(body).encode())
     assert await backend.adapter.count_input(backend.probe(), api, parsed) == prompt
 

@@ -31,7 +31,7 @@ async def paused_and_unpaused(start_gate, server, path, body):
     await gate.reaches("flood", running=1)
     victim = gate.start("flood", path, **body)
     await gate.reaches("flood", running=2)
-    [_, lease] = gate.gateway.fleet.backends[0].server.leases
+    [_, lease] = gate.gateway.registry.backends[0].server.leases
     await until(lambda: lease.account.output_tokens >= 3)
     assert (await gate.ask("quiet", **other | {"max_tokens": 2})).status == 200
     reply = await victim

@@ -1,0 +1,127 @@
+"""Prometheus metrics. Counters move when a request ends, and gauges are read when scraped."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from gateway.admin.series import Counter, Histogram
+from gateway.config import Config
+from gateway.proxy.context import Context
+
+OTHER_TENANTS, NO_TENANT = "(other)", "(none)"
+_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 1800)
+_TOKENS = (0, 4, 16, 64, 256, 1024, 4096)
+_TENANT_GAUGES = {"queued": "Requests waiting.", "running": "Requests on a server."}
+_BACKEND_GAUGES = {
+    "healthy": "1 if the server can take work.",
+    "running": "Requests on the server.",
+    "max_concurrency": "The limit in force on sequences, if there is one.",
+    "kv_used": "KV tokens in use, by the gateway's ledger.",
+    "kv_tokens": "The KV budget in force, if there is one.",
+}
+_POOL_GAUGES = {
+    "gap": "How far apart the waiting tenants are, in service over weight.",
+    "gap_bound": "The bound on that gap.",
+}
+_CLUSTER_GAUGES = {
+    "connected": "0 while this gateway goes on without Redis.",
+    "gateways": "Gateways in the cluster.",
+}
+
+
+class Metrics(Collector):
+    def __init__(self, config: Config, status: Callable[[], dict[str, Any]]) -> None:
+        self.config, self._status = config, status
+        self._named: set[str] = set()
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
+        self._series: list[Counter | Histogram] = []
+
+        def counter(name: str, doc: str, *labels: str) -> dict[tuple[str, ...], float]:
+            self._series.append(made := Counter(f"fairgate_{name}", doc, *labels))
+            return made.totals
+
+        def histogram(name: str, doc: str, bounds: tuple[float, ...], label: str = "tenant") -> Histogram:
+            self._series.append(made := Histogram(f"fairgate_{name}", doc, bounds, label))
+            return made
+
+        self._requests = counter("requests", "Requests, by how they ended.", "tenant", "outcome", "reason")
+        self._tokens = counter("tokens", "Tokens served; cached are a part of input.", "tenant", "kind")
+        self._service = counter("service", "Service given, by the configured cost.", "tenant")
+        self._estimated = counter("estimated_requests", "Requests charged by an estimate.", "tenant")
+        self._pauses = counter("pauses", "Generations paused for another tenant.", "tenant")
+        self._reloads = counter("config_reloads", "Reloads of the config.", "result")
+        self._queued = histogram("queue_wait_seconds", "From arrival to admission.", _SECONDS)
+        self._first_token = histogram("first_token_seconds", "From arrival to a first token.", _SECONDS)
+        self._error = histogram(
+            "prediction_error_tokens", "Predicted against real output.", _TOKENS, "direction"
+        )
+
+    def record(self, context: Context) -> None:
+        tenant = self._label(context.tenant)
+        self._requests[tenant, context.outcome, context.reason or ""] += 1
+        if context.admitted_at is not None:
+            self._queued.observe(tenant, context.admitted_at - context.arrived_at)
+        if context.first_token_at is not None:
+            self._first_token.observe(tenant, context.first_token_at - context.arrived_at)
+        if context.pauses:
+            self._pauses[tenant,] += context.pauses
+        if not (usage := context.usage):
+            return
+        self._service[tenant,] += context.service
+        self._tokens[tenant, "input"] += usage.input_tokens
+        self._tokens[tenant, "output"] += usage.output_tokens
+        if usage.cached_tokens:
+            self._tokens[tenant, "cached"] += usage.cached_tokens
+        if context.estimated:
+            self._estimated[tenant,] += 1
+        if context.outcome == "complete" and usage.output_tokens:
+            error = context.predicted_output - usage.output_tokens
+            self._error.observe("over" if error >= 0 else "under", abs(error))
+
+    def record_reload(self, result: Literal["applied", "refused"]) -> None:
+        self._reloads[result,] += 1
+
+    def collect(self) -> Iterator[Metric]:
+        yield from (series.family() for series in self._series)
+        status = self._status()
+        tenants: dict[str, dict[str, float]] = defaultdict(lambda: dict.fromkeys(_TENANT_GAUGES, 0))
+        for name, tenant in status["tenants"].items():
+            for gauge in _TENANT_GAUGES:
+                tenants[self._label(name)][gauge] += tenant[gauge]
+        weights = {
+            name: tenant
+            for name, tenant in status["tenants"].items()
+            if self._label(name) == name != OTHER_TENANTS
+        }
+        yield from _gauges("tenant", _TENANT_GAUGES, tenants)
+        yield from _gauges("tenant", {"weight": "The configured weight."}, weights)
+        for name, value in status.get("cluster", {}).items():
+            yield GaugeMetricFamily(f"fairgate_cluster_{name}", _CLUSTER_GAUGES[name], value)
+        yield from _gauges("backend", _BACKEND_GAUGES, {each["url"]: each for each in status["backends"]})
+        yield from _gauges(
+            "pool", _POOL_GAUGES, {",".join(each["models"][:1]): each for each in status["pools"]}
+        )
+
+    def _label(self, tenant: str) -> str:
+        """Callers may choose their names, so only so many get series of their own."""
+        if not tenant or tenant in self._named or tenant in self.config.tenants:
+            return tenant or NO_TENANT
+        if tenant in (OTHER_TENANTS, NO_TENANT) or len(self._named) >= self.config.limits.metric_tenants:
+            return OTHER_TENANTS
+        self._named.add(tenant)
+        return tenant
+
+
+def _gauges(label: str, docs: dict[str, str], rows: dict[str, Any]) -> Iterator[GaugeMetricFamily]:
+    for name, doc in docs.items():
+        family = GaugeMetricFamily(f"fairgate_{label}_{name}", doc, labels=[label])
+        for key, row in rows.items():
+            if row[name] is not None:
+                family.add_metric([key], row[name])
+        yield family

@@ -1,0 +1,85 @@
+"""The gateway's state as plain data."""
+
+import math
+import time
+from dataclasses import asdict
+from typing import Any
+
+from gateway.dispatch.backend import Backend
+from gateway.dispatch.pool import Pool
+from gateway.dispatch.registry import BackendRegistry
+from gateway.proxy.tenants import TenantRegistry
+from policies import Tenant
+
+
+def status(tenants: TenantRegistry, registry: BackendRegistry) -> dict[str, Any]:
+    now, oldest = time.monotonic(), dict[str, float]()
+    for pool in registry.pools:
+        for lane in pool.scheduler.queue.active:
+            if lane.waiting:
+                oldest[lane.tenant.name] = max(
+                    oldest.get(lane.tenant.name, 0), now - lane.waiting.oldest.arrived_at
+                )
+    return {
+        "tenants": {tenant.name: _tenant(tenant, oldest.get(tenant.name, 0)) for tenant in tenants.all()},
+        "backends": [_backend(backend) for backend in registry.present],
+        "pools": [_pool(pool) for pool in registry.pools],
+    }
+
+
+def _pool(pool: Pool) -> dict[str, Any]:
+    queue, models = (
+        pool.scheduler.queue,
+        sorted(pool.models - {""}, key=lambda name: (name != pool.name, name)),
+    )
+    return {"models": models, "gap": round(queue.gap, 3), "gap_bound": round(queue.gap_bound, 3)}
+
+
+def _tenant(tenant: Tenant, longest_wait_s: float) -> dict[str, Any]:
+    return {
+        "weight": tenant.weight,
+        "queued": tenant.queued,
+        "running": tenant.running,
+        "input_tokens": tenant.input_tokens,
+        "output_tokens": tenant.output_tokens,
+        "service": round(tenant.service, 3),
+        "wait_s": round(tenant.wait_s, 3),
+        "longest_wait_s": round(longest_wait_s, 3),
+    }
+
+
+def _backend(backend: Backend) -> dict[str, Any]:
+    server, config, profile, now = backend.server, backend.config, backend.profile, time.monotonic()
+    learned = server.tuner.limit if server.tuner else math.inf
+    learns_memory = profile.memory == "reserved"
+    limits = {
+        "max_concurrency": _limit(
+            config.max_concurrency, profile.slots, math.inf if learns_memory else learned
+        ),
+        "kv_tokens": _limit(config.kv_tokens, profile.kv_tokens, learned if learns_memory else math.inf),
+    }
+    gauges = backend.load and asdict(backend.load) | {"age_s": round(now - backend.load_at, 1)}
+    return {
+        "url": config.url,
+        "kind": backend.adapter.kind if backend.adapter else None,
+        "healthy": backend.healthy,
+        "draining": backend.retiring,
+        "trouble": backend.trouble,
+        "models": profile.models,
+        "running": len(server.leases),
+        "kv_used": round(server.memory.used(now)),
+        **{name: limit["value"] for name, limit in limits.items()},
+        "limits": limits,
+        "gauges": gauges,
+    }
+
+
+def _limit(configured: float | None, published: float, learned: float) -> dict[str, Any]:
+    """The limit in force, and where it came from."""
+    known = {"configured": configured or math.inf, "published": published, "learned": learned}
+    source = min(known, key=known.__getitem__)
+    return (
+        {"value": int(known[source]), "source": source}
+        if known[source] < math.inf
+        else {"value": None, "source": None}
+    )

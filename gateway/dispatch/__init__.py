@@ -1,0 +1,1 @@
+"""The servers: which exist, which are up, and the pools that share them out."""

@@ -1,0 +1,1 @@
+"""One request, from the caller's key to its bill."""

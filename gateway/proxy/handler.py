@@ -1,0 +1,93 @@
+"""A request on the tenants' port, phase by phase. Any phase may raise Problem, which rejects it."""
+
+import asyncio
+import math
+
+from backends import Problem
+from gateway.dispatch.routing import error_shape
+from gateway.http.headers import JSON
+from gateway.http.request import Request
+from gateway.proxy.billing import CALLER_LEFT
+from gateway.proxy.context import Context, Outcome
+from gateway.proxy.passthrough import pass_through
+from gateway.proxy.queued import QueuedRequest
+from gateway.proxy.services import Services
+
+_OPEN_ROUTES = ("GET /health", "GET /ping")
+
+
+async def handle(services: Services, request: Request) -> None:
+    context = Context(request, services.config.timeouts.stalled_reader)
+    try:
+        _identify(services, context)
+        await _route(services, context)
+        await _read(services, context)
+        if context.to.api is None:
+            await pass_through(services, context)
+        else:
+            await _size(services, context)
+            await _queue_and_relay(services, context)
+    except Problem as problem:
+        services.limiter.release(context)  # Now, as the caller may be slow to read why.
+        await _reject(services, context, problem)
+    except asyncio.CancelledError:
+        _record_unserved(services, context, "cancelled", None, CALLER_LEFT.reason)
+        raise
+    finally:
+        services.limiter.release(context)
+
+
+def _identify(services: Services, context: Context) -> None:
+    request = context.request
+    if request.failure:
+        raise request.failure.copy()
+    # Load balancers and browsers' preflights carry no key.
+    if context.route not in _OPEN_ROUTES and context.method != "OPTIONS":
+        context.tenant = services.identity.name(request.fields, request.connection.peer)
+
+
+async def _route(services: Services, context: Context) -> None:
+    if not services.registry.ready.is_set():
+        await services.registry.first_look()
+    context.to = services.registry.resolve(context.route)
+
+
+async def _read(services: Services, context: Context) -> None:
+    request, config = context.request, services.config
+    context.data = await request.read(
+        config.limits.body_bytes,
+        config.timeouts.request,
+        lambda size: services.limiter.reserve_bytes(context, size, request.fail),
+    )
+
+
+async def _size(services: Services, context: Context) -> None:
+    most_output = services.tenants.get(context.tenant).limits.output_tokens
+    await services.sizer.size(context, services.config, most_output)
+
+
+async def _queue_and_relay(services: Services, context: Context) -> None:
+    if services.cluster:
+        await services.cluster.accept(services.tenants.get(context.tenant), context.id)
+    if shed := context.request.failure:  # The limiter gave its place to another while it was being sized.
+        raise shed.copy()
+    await QueuedRequest(services, context).run()
+
+
+async def _reject(services: Services, context: Context, problem: Problem) -> None:
+    shape = error_shape(context.route, services.registry.backends)
+    _record_unserved(services, context, "rejected", shape.status(problem), problem.reason)
+    headers = [JSON]
+    if problem.retry_after_s is not None:
+        headers.append(("retry-after", str(max(math.ceil(problem.retry_after_s), 1))))
+    if problem.status == 401:
+        headers.append(("www-authenticate", "Bearer"))
+    await context.writer.whole(shape.status(problem), headers, shape.body(problem))
+
+
+def _record_unserved(
+    services: Services, context: Context, outcome: Outcome, status: int | None, reason: str
+) -> None:
+    if context.ended_at is None:
+        context.end(outcome, status, reason)
+        services.record(context)

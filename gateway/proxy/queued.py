@@ -1,0 +1,159 @@
+"""One queued request, from its arrival in the queue to its bill."""
+
+import asyncio
+import time
+
+from backends import Body, Problem
+from gateway.dispatch.backend import Backend
+from gateway.proxy.billing import CALLER_LEFT, bill
+from gateway.proxy.context import Context
+from gateway.proxy.relay import Relay
+from gateway.proxy.services import Services
+from policies import Lease
+
+
+class QueuedRequest:
+    """The pool calls `on_admit`, `on_pause` and `reject`. The relay calls the other `on_` methods."""
+
+    __slots__ = (
+        "_account", "_backend", "_context", "_lease", "_outbound", "_pool", "_rejection", "_relay",
+        "_services", "_waiter",
+    )  # fmt: skip
+
+    def __init__(self, services: Services, context: Context) -> None:
+        assert context.demand is not None
+        self._services, self._context = services, context
+        self._waiter: asyncio.Future[None] | None = None
+        self._rejection: Problem | None = None
+        self._relay: Relay | None = None
+        self._pool = services.registry.pool_for(context.to)
+        tenant = services.tenants.get(context.tenant)
+        self._account = self._pool.submit(self, tenant, context.demand, context.to.requirements)
+
+    async def run(self) -> None:
+        context, account, limiter = self._context, self._account, self._services.limiter
+        try:
+            self._pool.update(account.tenant)
+            if not account.lease:
+                limiter.reserve_place(context, len(context.data), self.reject)
+            while True:
+                if not account.lease and not self._rejection:
+                    await self._wait_for_turn()
+                if self._rejection:
+                    raise self._rejection.copy()
+                limiter.release(context)
+                if await self._start_relay().deliver(context.api.errors):
+                    return
+        finally:
+            if self._relay:
+                self._relay.stop(CALLER_LEFT)
+            if not account.settled:
+                self._pool.settle(account, None)
+                self._pool.update(account.tenant)
+
+    @property
+    def has_a_server(self) -> bool:
+        account = self._account
+        return bool(account.servers if account.pauses else self._pool.able(self._context.to.requirements))
+
+    @property
+    def can_requeue(self) -> bool:
+        return not self._account.pauses and self.has_a_server
+
+    def on_admit(self, lease: Lease, backend: Backend) -> None:
+        self._lease, self._backend = lease, backend
+        if self._relay and self._account.pauses:
+            self._relay.backend, self._context.sends = backend, 0  # What is left of it is a new request.
+            self._send(self._relay)
+        else:
+            self._wake()
+
+    def on_pause(self) -> None:
+        assert self._relay is not None
+        self._relay.pause()
+
+    def reject(self, problem: Problem) -> None:
+        """End it, if it is still waiting. It leaves the queue at once, so it cannot be admitted too."""
+        account = self._account
+        if account.lease or account.settled:
+            return
+        if self._relay and account.pauses:
+            self._relay.stop(problem)
+        else:
+            self._rejection = problem
+            self._pool.settle(account, None)
+            self._wake()
+            asyncio.get_running_loop().call_soon(self._pool.dispatch)  # Space may have been saved for it.
+
+    def on_tokens(self, input_tokens: int, output_tokens: int, now: float) -> None:
+        context, lease = self._context, self._account.lease
+        context.first_token_at = context.first_token_at or now
+        input_tokens = input_tokens or context.estimate.tokens
+        if lease and self._pool.scheduler.progress(lease, input_tokens, output_tokens, now):
+            self._pool.dispatch()
+
+    def on_failure(self, problem: Problem) -> None:
+        self._backend.report(problem)
+
+    def on_requeue(self) -> None:
+        """Give up this stay, free of charge, and go back to the front of the tenant's queue."""
+        self._account.servers = self._pool.able(self._context.to.requirements)
+        self._pool.scheduler.requeue(self._account, time.monotonic())
+        self._pool.dispatch()
+
+    def on_end(self, relay: Relay) -> None:
+        context, account, services = self._context, self._account, self._services
+        bill(context, relay, self._lease)
+        if context.usage and context.input_is_exact:  # First, so that those it lets in are sized by it.
+            services.sizer.estimator.learn(context.estimate, context.usage.input_tokens)
+        self._pool.settle(account, context.usage, complete=context.outcome == "complete")
+        self._pool.update(account.tenant)
+        services.recounter.finish(context, relay.backend, self._record)
+
+    async def _wait_for_turn(self) -> None:
+        loop, timeout_s = asyncio.get_running_loop(), self._services.config.timeouts.queue
+        self._waiter = loop.create_future()
+        timer = loop.call_later(timeout_s, self._time_out, timeout_s)
+        try:
+            await self._waiter
+        finally:
+            timer.cancel()
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _time_out(self, waited_s: float) -> None:
+        self.reject(Problem(429, "queue_timeout", f"no turn came in {waited_s:g} s", retry_after_s=5))
+
+    def _start_relay(self) -> Relay:
+        context, account, adapter = self._context, self._account, self._backend.adapter
+        context.admitted_at = self._lease.sent_at
+        waited_ms = (context.admitted_at - context.arrived_at) * 1000
+        context.writer.own_headers["x-fairgate-queue-ms"] = str(round(waited_ms))
+
+        assert adapter is not None
+        api = adapter.queued.get(context.route, context.api).resolve(context.body)
+        self._outbound = api.prepare(api.normalize(context.body, account.tenant.limits.output_tokens))
+        streams, splice = account.demand.streams, None
+        if self._services.config.preemption.enabled and streams and account.demand.sequences == 1:
+            splice = adapter.splice(api, Body.parse(self._outbound.body))
+        if splice:  # It can be resumed only on this kind of server.
+            account.servers = self._pool.able(context.to.requirements._replace(kind=adapter.kind))
+        self._relay = Relay(context, self._backend, self, expects_tokens=streams, splice=splice)
+        self._send(self._relay)
+        return self._relay
+
+    def _send(self, relay: Relay) -> None:
+        context, timeouts = self._context, self._services.config.timeouts
+        self._lease.can_pause, context.backend_url = relay.can_pause, self._backend.config.url
+        answer_s = timeouts.first_token if self._account.demand.streams else timeouts.whole_reply
+        headers = self._services.headers_for(context, self._backend)
+        relay.send(context.request.method, headers, self._outbound, answer_s)
+
+    def _record(self) -> None:
+        account, context = self._account, self._context
+        if context.usage:
+            self._pool.scheduler.amend(account, context.usage)
+        context.service, context.predicted_output = account.service, account.predicted_output
+        self._services.record(context)

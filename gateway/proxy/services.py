@@ -1,0 +1,60 @@
+"""The parts that all requests share."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Protocol
+
+from gateway.config import Config
+from gateway.dispatch.backend import Backend
+from gateway.dispatch.registry import BackendRegistry
+from gateway.http.headers import Headers
+from gateway.proxy import forwarding
+from gateway.proxy.billing import Recounter
+from gateway.proxy.context import Context
+from gateway.proxy.identity import Identity
+from gateway.proxy.limits import QueueLimiter
+from gateway.proxy.sizing import Sizer
+from gateway.proxy.tenants import TenantRegistry
+from policies import Tenant
+
+
+class Cluster(Protocol):
+    """The other gateways. `gateway.cluster.Member` is one, and needs Redis to be imported."""
+
+    @property
+    def connected(self) -> bool: ...
+
+    @property
+    def gateways(self) -> int: ...
+
+    async def accept(self, tenant: Tenant, request_id: str) -> None: ...
+
+    async def close(self) -> None: ...
+
+
+class Services:
+    def __init__(self, config: Config, registry: BackendRegistry, record: Callable[[Context], None]) -> None:
+        """`record` hears of each request once, when its bill is final."""
+        self.config, self.registry, self.record = config, registry, record
+        self.identity = Identity(config)
+        self.tenants = TenantRegistry(config)
+        self.sizer = Sizer(registry)
+        self.limiter = QueueLimiter(config.limits)
+        self.recounter = Recounter()
+        self.cluster: Cluster | None = None
+        self.open_reads: Counter[str] = Counter()
+        """Each tenant's requests that are being passed through."""
+
+    def reconfigure(self, config: Config) -> None:
+        self.config, self.identity, self.limiter.limits = config, Identity(config), config.limits
+        self.tenants.reconfigure(config)
+
+    def headers_for(self, context: Context, backend: Backend) -> Headers:
+        private, api_key = self.identity.uses_keys, backend.config.api_key
+        return forwarding.to_server(context.request.headers, private_keys=private, api_key=api_key)
+
+    async def close(self) -> None:
+        await self.recounter.close()
+        self.sizer.close()
+        if self.cluster:
+            await self.cluster.close()

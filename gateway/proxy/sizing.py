@@ -1,0 +1,67 @@
+"""Finds a request's size, without holding up other streams."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+from backends import Body, Problem
+from gateway.config import Config
+from gateway.dispatch.registry import BackendRegistry
+from gateway.dispatch.routing import Destination, for_model
+from gateway.proxy.body_shape import check_shape
+from gateway.proxy.context import Context
+from gateway.proxy.estimates import Estimator, load_tokenizer
+from policies import Demand
+
+_INLINE_BYTES = 2**16
+"""A body up to this size is sized on the event loop, in about a millisecond at most."""
+
+
+class Sizer:
+    def __init__(self, registry: BackendRegistry) -> None:
+        self._registry = registry
+        self.estimator = Estimator()
+        self._worker = ThreadPoolExecutor(2, thread_name_prefix="sizing")
+
+    async def size(self, context: Context, config: Config, most_output: int | None) -> None:
+        """Parse the body, narrow the destination to its model, and work out its demand."""
+        if len(context.data) <= _INLINE_BYTES and not context.to.tokenizer:
+            self._size(context, config, most_output)
+        else:
+            await asyncio.wrap_future(self._worker.submit(self._size, context, config, most_output))
+
+    def close(self) -> None:
+        self._worker.shutdown(wait=False, cancel_futures=True)
+
+    def _size(self, context: Context, config: Config, most_output: int | None) -> None:
+        check_shape(context.data, config.limits)
+        body, to = Body.parse(context.data), context.to
+        if to.folds_keys:
+            body = body.folded()
+        to = for_model(to, body.get("model"), self._registry.backends)
+        assert to.api is not None
+        api = to.api.resolve(body)
+        size = api.measure(body)
+        if size.sequences > config.limits.sequences:
+            message = f"it asks for {size.sequences} generations, and the limit is {config.limits.sequences}"
+            raise Problem(400, "too_many_sequences", message)
+        estimate = self.estimator.estimate(size, api, load_tokenizer(to.tokenizer) if to.tokenizer else None)
+        if estimate.exact:
+            _check_length(estimate.tokens, size.prompt.count, to)
+        context.to, context.api, context.body, context.estimate = to, api, body, estimate
+        context.demand = Demand(
+            input_tokens=estimate.tokens,
+            limit=min(size.limit, most_output or size.limit),
+            prompts=size.prompt.count,
+            sequences=size.sequences,
+            streams=size.streams,
+            prefixes=api.prefixes(body) if len(to.backends) > 1 else (),
+            reestimate=partial(self.estimator.revise, estimate),
+        )
+
+
+def _check_length(tokens: int, prompts: int, to: Destination) -> None:
+    longest = max(min(each.server.capacity.context, each.server.capacity.kv_tokens) for each in to.backends)
+    if tokens > longest * prompts:
+        message = f"the prompt has {tokens} tokens, and the server can hold {longest:.0f}"
+        raise Problem(400, "context_length_exceeded", message)

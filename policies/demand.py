@@ -1,0 +1,39 @@
+"""A request's size: as expected before it runs, and as it turned out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(slots=True, kw_only=True)
+class Demand:
+    """A request's size, as far as it is known before it runs."""
+
+    input_tokens: int
+    """Over all its prompts; usually an estimate."""
+    limit: float = math.inf
+    """The most output per sequence; 0 for a request that generates nothing."""
+    prompts: int = 1
+    sequences: int = 1
+    """Generations that run side by side: prompts times choices."""
+    streams: bool = True
+    """Whether its tokens will be seen as they are made."""
+    prefixes: tuple[int, ...] = ()
+    """Hashes of ever longer starts of its prompt."""
+    reestimate: Callable[[], int] | None = None
+    """Gives `input_tokens` anew when its turn comes, as the estimate may have improved meanwhile."""
+
+    @property
+    def prompt_tokens(self) -> float:
+        """The input that each sequence holds in memory."""
+        return self.input_tokens / self.prompts
+
+
+@dataclass(slots=True)
+class Usage:
+    """What a request really took."""
+
+    input_tokens: int
+    output_tokens: int
+    cached_tokens: int = 0
+    """The part of the input that the server had cached."""

@@ -1,0 +1,1 @@
+"""Who is next: the tenants' queues, their counters and their order."""

@@ -1,0 +1,60 @@
+"""Moves service between a request's account, its lane and its tenant: prepaid, charged and refunded."""
+
+from policies.demand import Usage
+from policies.lengths import Lengths
+from policies.queueing.fair_queue import FairQueue
+from policies.queueing.prediction import Predictor
+from policies.queueing.state import Account, Lease
+
+_EVERYONE_WINDOW = 256
+
+
+class Ledger:
+    def __init__(self, queue: FairQueue) -> None:
+        self._queue = queue
+        self.lengths = Lengths(_EVERYONE_WINDOW)
+        """Of all tenants' recent replies."""
+
+    def prepay(self, lease: Lease, predictor: Predictor) -> None:
+        account, demand = lease.account, lease.demand
+        each = predictor(account, account.lane.lengths, self.lengths) if demand.limit else 0
+        account.predicted_output = each * demand.sequences
+        # A prompt past the context is refused or cut, and must not hold its tenant back meanwhile.
+        input_tokens = min(demand.input_tokens, lease.server.capacity.context * demand.prompts)
+        account.prepaid = max(account.price(input_tokens, account.predicted_output) - account.service, 0)
+        self._queue.take_turn(account.lane, account.prepaid)
+
+    def charge(self, account: Account, input_tokens: int, output_tokens: int, service: float) -> None:
+        """Move an account to new totals. Service comes out of the prepayment first."""
+        tenant, lane = account.tenant, account.lane
+        gained = service - account.service
+        tenant.input_tokens += input_tokens - account.input_tokens
+        tenant.output_tokens += output_tokens - account.output_tokens
+        tenant.service += gained
+        account.input_tokens, account.output_tokens = input_tokens, output_tokens
+        account.service = service
+        self._queue.serve(lane, gained)
+        if gained < 0:
+            self._queue.rerank(lane)
+        elif account.prepaid:
+            drawn = min(gained, account.prepaid)
+            account.prepaid -= drawn
+            lane.prepaid -= drawn
+
+    def charge_usage(self, account: Account, usage: Usage, cached_input: float) -> None:
+        """`cached_input` is what a cached token counts for, as a part of a fresh one."""
+        billed_input = usage.input_tokens - usage.cached_tokens * (1 - cached_input)
+        service = account.price(billed_input, usage.output_tokens)
+        self.charge(account, usage.input_tokens, usage.output_tokens, service)
+
+    def refund(self, account: Account) -> None:
+        """Give back what is left of the prepayment."""
+        account.lane.prepaid -= account.prepaid
+        account.prepaid = 0
+
+    def learn_length(self, account: Account, complete: bool) -> None:
+        demand = account.demand
+        if demand.limit:
+            each = account.output_tokens / demand.sequences
+            for lengths in (account.lane.lengths, self.lengths):
+                lengths.record(each, complete=complete, hit_limit=each >= demand.limit)

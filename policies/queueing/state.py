@@ -1,0 +1,105 @@
+"""The scheduler's records: a tenant's standing, a request's charge, and its stay on a server."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
+from policies.capacity.server import Server
+from policies.cost import CostFunction
+from policies.demand import Demand
+from policies.lengths import Lengths
+from policies.queueing.backlog import ArrivalOrder, Backlog
+from policies.tenant import Tenant
+
+_OWN_WINDOW = 32
+
+
+@dataclass(slots=True, eq=False)
+class Lane:
+    """One tenant's standing in one pool."""
+
+    tenant: Tenant
+    weight: float
+    served: float
+    prepaid: float = 0
+    """In service, not yet over the weight, so that a new weight applies to it too."""
+    since_turn: float = 0
+    """What `served` has gained since the last admission."""
+    entered_at: float = 0
+    """The clock when it last became eligible. Its turns up to there are a newcomer's."""
+    running: int = 0
+    eligible_since: int = 0
+    unshared: float = 0
+    """The part of `served` that other gateways have yet to hear of."""
+    unshared_lift: bool = False
+    waiting: Backlog[Account] = field(default_factory=ArrivalOrder)
+    lengths: Lengths = field(default_factory=lambda: Lengths(_OWN_WINDOW))
+
+    @property
+    def counter(self) -> float:
+        return self.served + self.prepaid / self.weight
+
+    def take_unshared(self) -> tuple[float, bool]:
+        unshared = self.unshared, self.unshared_lift
+        self.unshared, self.unshared_lift = 0, False
+        return unshared
+
+
+@dataclass(slots=True, eq=False)
+class Account:
+    """Holds one request's charge from arrival to settlement, across any number of leases."""
+
+    tenant: Tenant
+    demand: Demand
+    lane: Lane = field(repr=False)
+    cost: CostFunction
+    """Fixed on arrival, so that a change of prices never reaches back."""
+    number: int
+    arrived_at: float
+    servers: Collection[Server] | None = None
+    """The servers that can run it; None for any in the pool."""
+
+    lease: Lease | None = field(default=None, repr=False)
+    predicted_output: float = 0
+    prepaid: float = 0
+    """Service paid for and not yet given."""
+    input_tokens: int = 0
+    output_tokens: int = 0
+    service: float = 0
+    pauses: int = 0
+    settled: bool = False
+
+    def may_use(self, server: Server) -> bool:
+        return self.servers is None or server in self.servers
+
+    def price(self, input_tokens: float, output_tokens: float) -> float:
+        """h is a function of one generation, so several are priced as that many average ones."""
+        count = self.demand.sequences
+        return count * self.cost(input_tokens / count, output_tokens / count)
+
+
+@dataclass(slots=True, eq=False)
+class Lease:
+    """Holds a request's slots and memory for one stay on one server."""
+
+    account: Account
+    server: Server = field(repr=False)
+    lengths: Lengths = field(repr=False)
+    """The history that its remaining output is forecast from."""
+    quantile: float
+    """Of its remaining length, for the forecast."""
+    sent_at: float
+    resumed_from: int
+    """The output that earlier leases made."""
+    first_token_at: float | None = None
+    can_pause: Callable[[], bool] | None = None
+    """Set by the scheduler's driver: whether the generation could be resumed exactly from where it is."""
+    demand: Demand = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.demand = self.account.demand
+
+    @property
+    def output_tokens(self) -> int:
+        return self.account.output_tokens
