@@ -4,8 +4,16 @@
 #   per_minute     a number, or [from, to] for a ramp
 #   on_off         sends for this many seconds, rests as long, and so on
 #   poisson        random gaps, in place of even ones
+#   jitter         gaps that stray from the mean by up to this part of it
+#   max_tokens     the limit that it sends, in place of each reply's true length
 #   input, output  tokens: a number (256 if not given), [least, most], or a log-normal {mean, least, most}
 #   copies         that many such tenants; with `zipf`, they split `per_minute` as 1, 1/2, 1/3...
+#
+# A tenant with `callers` is that many closed loops: each sends its next request when the last has ended.
+#   start_within   each starts at a random moment in this many seconds
+#   pause          [least, most] seconds between a reply and the next request
+#   prefix         {name: tokens} that every prompt starts with, before its own `input`
+#   turns          the requests in a conversation; each adds the last reply and `turn_input` to the prompt
 
 overload-2:
   about: Two tenants, both over their share, one sending twice as fast
@@ -149,3 +157,53 @@ flood-waves:
       on_off: 45
       input: {mean: 200, least: 2, most: 1000}
       output: {mean: 256, least: 2, most: 1000}
+
+# Today's traffic. Beside each load, a quiet tenant sends a short chat about once a second.
+
+short:
+  about: 400 callers with short, private prompts
+  engine: l40s
+  seconds: 180
+  tenants:
+    quiet: &quiet {per_minute: 60, jitter: 0.5, input: 300, output: [20, 60], max_tokens: 4096}
+    batch: {callers: 400, start_within: 3, input: [200, 1200], output: [50, 400], max_tokens: 4096}
+
+shared-prefix:
+  about: 48 callers whose prompts all start with the same 16,000 tokens
+  engine: l40s
+  seconds: 180
+  tenants:
+    quiet: *quiet
+    batch:
+      callers: 48
+      start_within: 3
+      prefix: {handbook: 16000}
+      input: [100, 400]
+      output: [20, 100]
+      max_tokens: 4096
+
+documents:
+  about: 24 callers with long, private prompts
+  engine: l40s
+  seconds: 180
+  tenants:
+    quiet: *quiet
+    batch: {callers: 24, start_within: 3, input: [6000, 18000], output: [20, 100], max_tokens: 4096}
+
+agents:
+  about: 36 agents of two tenants, whose conversations together outgrow the cache
+  engine: l40s
+  seconds: 180
+  tenants:
+    quiet: *quiet
+    swarm: &agents
+      callers: 32
+      start_within: 5
+      prefix: {system: 3000}
+      input: [4000, 12000]
+      turns: [8, 24]
+      turn_input: [100, 600]
+      output: [20, 100]
+      pause: [0.2, 1.5]
+      max_tokens: 4096
+    team: {<<: *agents, callers: 4}
