@@ -57,8 +57,8 @@ def tables(runs):
 @main.command()
 @click.option("--seeds", default=3, show_default=True)
 def predictors(seeds):
-    """Mean service difference under `auto` and `last5` on each built-in workload: the range over seeds."""
-    for name in built_in():
+    """Mean service difference under `auto` and `last5` on each open-loop workload: the range over seeds."""
+    for name in (name for name, entry in built_in().items() if "engine" not in entry):
         cells = []
         for predictor in ("auto", "last5"):
             means = []

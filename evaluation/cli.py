@@ -15,9 +15,10 @@ from gateway.config import Config, ConfigError, load, policy_of
 from gateway.config.schema import POLICIES
 
 try:
-    from evaluation.engines import ENGINES
-    from evaluation.replay import Replay, scaled
+    from evaluation.engine_options import choose_engine, engine_options, warn_of_oversized
+    from evaluation.replay import Replay
     from evaluation.runs import EvaluationError, Request, write_run
+    from evaluation.scaling import scaled
     from evaluation.score import PROFILED, Measure, Run
     from evaluation.simulate import PREDICTOR_NAMES, simulate
     from evaluation.tables import as_text, runs_table, tenants_table
@@ -69,10 +70,7 @@ def workloads() -> None:
 @click.option("--policy", type=click.Choice(POLICIES, case_sensitive=False))
 @click.option("--predictor", type=click.Choice(PREDICTOR_NAMES, case_sensitive=False))
 @click.option("--rpm", type=_COUNT, help="The limit of the rpm policy.")
-@click.option(
-    "--engine", type=click.Choice(list(ENGINES), case_sensitive=False), default="paged", show_default=True
-)
-@click.option("--kv-tokens", type=_COUNT, help="The engine's memory.  [default: 10000]")
+@engine_options
 @click.option("--max-tokens", type=_COUNT, help="The limit that callers send, in place of the true length.")
 @click.option("--direct", is_flag=True, help="Simulate the engine with no gateway.")
 @_seed
@@ -85,9 +83,10 @@ def simulate_command(workload: str, config_file: Path | None, out: Path | None, 
         config, cluster=Config().cluster, **{name: flags[name] for name in ("policy", "rpm") if flags[name]}
     )
     source = load_workload(workload, flags["seed"], flags["encoding"])
-    engine = ENGINES[flags["engine"]](flags["kv_tokens"] or source.kv_tokens or 10_000)
+    engine = choose_engine(flags, source, config)
     options = {name: flags[name] for name in ("predictor", "max_tokens", "seed")}
     requests = simulate(source, engine, None if flags["direct"] else config, **options)
+    warn_of_oversized(requests, engine)
     measure = _measure(config)
     _finish(
         f"{workload} (simulated)", requests, replace(measure, weights=source.weights | measure.weights), out
@@ -115,7 +114,7 @@ def replay_command(workload: str, url: str, keys: tuple[str, ...], out: Path | N
     scale = {"seconds": math.inf, "time_scale": 1, "length_scale": 1} | source.replay
     scale |= {name: flags[name] for name in scale if flags[name]}
     replay = Replay(server_urls([url])[0], flags["model"], dict(key.split("=", 1) for key in keys))
-    requests = asyncio.run(replay.run(scaled(source.requests, **scale), flags["seed"]))
+    requests = asyncio.run(replay.run(scaled(source, **scale), flags["seed"]))
     for failure, times in replay.failures.most_common(5):
         click.echo(f"{times} failed: {failure}", err=True)
     if requests and replay.failures.total() == len(requests):

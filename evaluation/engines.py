@@ -11,6 +11,9 @@ _PREFILL_S, _PREFILL_PER_TOKEN_S = 53.9e-3, 0.219e-3
 _DECODES_BETWEEN_PREFILLS = 10
 _LEG = 1024
 
+Parts = tuple[tuple[int, int], ...]
+"""A prompt as (key, tokens). A key stands for its part and all before it."""
+
 
 @dataclass(slots=True, eq=False)
 class Job:
@@ -18,6 +21,8 @@ class Job:
     limit: int
     made: int = 0
     paused_at: float = -1
+    parts: Parts = ()
+    reply_key: int = 0
 
     @property
     def held(self) -> int:
@@ -38,6 +43,9 @@ class Engine:
     @property
     def busy(self) -> bool:
         return bool(self.waiting or self.running)
+
+    def can_hold(self, request: Request) -> bool:
+        return request.input_tokens + request.output_tokens <= self.kv_tokens
 
     def step(self) -> tuple[float, list[Job]]:
         """The next step's seconds, and the jobs that it gives a token each."""

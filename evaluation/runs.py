@@ -7,7 +7,15 @@ from pathlib import Path
 
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _COLUMNS = ("tenant", "arrival_s", "input_tokens", "output_tokens", "first_token_s", "finished_s")
-_OPTIONAL_COLUMNS = ("max_tokens", "prefix", "caller", "conversation", "pause_s", "cached_tokens", "cancelled")
+_OPTIONAL_COLUMNS = (
+    "max_tokens",
+    "prefix",
+    "caller",
+    "conversation",
+    "pause_s",
+    "cached_tokens",
+    "cancelled",
+)
 
 Prefix = tuple[tuple[str, int], ...]
 """The parts that a prompt starts with, as (name, tokens). Prompts share as much as their parts agree."""

@@ -2,9 +2,12 @@
 
 import math
 import random
-from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 
+from tqdm import tqdm
+
+from evaluation.arrivals import Arrivals
 from evaluation.engines import Engine, Job
 from evaluation.runs import Request
 from evaluation.workloads import Workload
@@ -31,8 +34,10 @@ class _NoGateway:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
 
-    def arrive(self, job: Job, now: float) -> None:
+    def arrive(self, job: Job, now: float) -> bool:
+        """False if it is refused."""
         self.engine.waiting.append(job)
+        return True
 
     def stepped(self, jobs: list[Job], now: float) -> None:
         """These jobs have each made a token."""
@@ -50,24 +55,22 @@ class _Gateway(_NoGateway):
         )
         policy = replace(policy_of(config), predictor=self._predictor(predictor, random.Random(seed)))
         self._scheduler = Scheduler(policy, [Server(capacity)])
-        self._tenants = {name: Tenant(name) for name in {request.tenant for request in workload.requests}}
-        for name, tenant in self._tenants.items():
-            apply_settings(tenant, config)
-            if name not in config.tenants:
-                tenant.weight = workload.weights.get(name, tenant.weight)
+        self._config, self._weights = config, workload.weights
+        self._tenants: dict[str, Tenant] = {}
         self._jobs: dict[Account, Job] = {}
         self._accounts: dict[Job, Account] = {}
 
-    def arrive(self, job: Job, now: float) -> None:
-        tenant = self._tenants[job.request.tenant]
+    def arrive(self, job: Job, now: float) -> bool:
+        tenant = self._tenant(job.request.tenant)
         if cap := tenant.limits.output_tokens:
             job.limit, job.request.output_tokens = min(job.limit, cap), min(job.request.output_tokens, cap)
         try:
             account = self._scheduler.submit(tenant, Demand(input_tokens=job.held, limit=job.limit), now)
         except OverLimit:
-            return
+            return False
         self._jobs[account], self._accounts[job] = job, account
         self._dispatch(now)
+        return True
 
     def stepped(self, jobs: list[Job], now: float) -> None:
         scheduler, worth_a_look = self._scheduler, now >= self.wake_at
@@ -76,11 +79,20 @@ class _Gateway(_NoGateway):
             assert account.lease is not None
             worth_a_look |= scheduler.progress(account.lease, request.input_tokens, job.made, now)
             if request.finished_s is not None:
-                scheduler.settle(account, Usage(request.input_tokens, job.made), now, complete=True)
+                usage = Usage(request.input_tokens, job.made, request.cached_tokens or 0)
+                scheduler.settle(account, usage, now, complete=True)
                 del self._jobs[account], self._accounts[job]
                 worth_a_look = True
         if worth_a_look:
             self._dispatch(now)
+
+    def _tenant(self, name: str) -> Tenant:
+        if name not in self._tenants:
+            tenant = self._tenants[name] = Tenant(name)
+            apply_settings(tenant, self._config)
+            if name not in self._config.tenants:
+                tenant.weight = self._weights.get(name, tenant.weight)
+        return self._tenants[name]
 
     def _dispatch(self, now: float) -> None:
         while True:
@@ -112,26 +124,34 @@ def simulate(
     seed: int = 0,
 ) -> list[Request]:
     """The requests, with the times at which they were served. With no config, there is no gateway."""
-    requests = [replace(each, first_token_s=None, finished_s=None) for each in workload.requests]
+    arrivals = Arrivals(workload, max_tokens)
     front = (
         _Gateway(engine, workload, config, predictor or config.predictor, seed)
         if config
         else _NoGateway(engine)
     )
-    # What can never fit is refused.
-    coming = deque(each for each in requests if each.input_tokens + each.output_tokens <= engine.kv_tokens)
+    total = None if workload.callers else len(workload.requests)
+    with tqdm(total=total, unit=" requests", delay=2, leave=False, disable=None) as bar:
+        for _ in _run(arrivals, front, engine):
+            bar.update()
+    return arrivals.sent
+
+
+def _run(arrivals: Arrivals, front: _NoGateway, engine: Engine) -> Iterator[Job]:
+    """Yields each job as it ends."""
     now = 0.0
-    while coming or engine.busy or front.wake_at < math.inf:
+    while engine.busy or min(arrivals.next_at, front.wake_at) < math.inf:
         began = now
         if engine.busy:
             seconds, jobs = engine.step()
             now += seconds
         else:
-            now, jobs = max(now, min(coming[0].arrival_s if coming else math.inf, front.wake_at)), []
-        while coming and coming[0].arrival_s <= now:
-            request = coming.popleft()
-            limit = max(request.output_tokens, request.max_tokens or 1, max_tokens or 1)
-            front.arrive(Job(request, limit), request.arrival_s)
+            now, jobs = max(now, min(arrivals.next_at, front.wake_at)), []
+        while arrivals.next_at <= now:
+            job = arrivals.pop()
+            if not (engine.can_hold(job.request) and front.arrive(job, job.request.arrival_s)):
+                arrivals.ended(job, job.request.arrival_s)
+                yield job
         jobs = [job for job in jobs if job.paused_at <= began]  # A token made for a closed socket is lost.
         for job in jobs:
             job.made += 1
@@ -140,5 +160,6 @@ def simulate(
             if job.made >= job.request.output_tokens:
                 job.request.finished_s = now
                 engine.remove(job)
+                arrivals.ended(job, now)
+                yield job
         front.stepped(jobs, now)
-    return requests

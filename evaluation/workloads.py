@@ -35,11 +35,11 @@ class Workload:
     """The simulated engine that it is meant for, where that is not the default."""
 
     def senders(self) -> list[Iterator[Request]]:
-        """Each sends its first request at its `arrival_s`, and each later one `pause_s` after the last ends."""
+        """Each sends its first request at `arrival_s`, and a later one `pause_s` after the last ends."""
         loops: dict[object, list[Request]] = {}
-        for request in self.requests:
+        for index, request in enumerate(self.requests):
             name = request.caller or request.conversation
-            loops.setdefault((request.tenant, name) if name else request, []).append(request)
+            loops.setdefault((request.tenant, name) if name else index, []).append(request)
         return [*(map(Request.unsent, loop) for loop in loops.values()), *(start() for start in self.callers)]
 
 
@@ -71,16 +71,26 @@ def _generate(entry: dict[str, Any], rng: random.Random) -> Workload:
             name = f"{stem}{rank}" if copies > 1 else stem
             weights[name] = tenant.get("weight", 1)
             if "callers" in tenant:
-                callers += (partial(_caller, name, str(n), tenant, rng.random()) for n in range(tenant["callers"]))
+                callers += (
+                    partial(_caller, name, str(n), tenant, rng.random()) for n in range(tenant["callers"])
+                )
                 continue
             part = 1 / rank / harmonic if tenant.get("zipf") else 1
             for arrival_s in _arrivals(tenant, entry.get("seconds", 600), part, rng):
                 lengths = (_length(tenant.get(side, 256), rng) for side in ("input", "output"))
-                requests.append(Request(name, arrival_s, next(lengths), next(lengths), tenant.get("max_tokens")))
+                requests.append(
+                    Request(name, arrival_s, next(lengths), next(lengths), tenant.get("max_tokens"))
+                )
     requests.sort(key=lambda request: request.arrival_s)
     seconds = entry.get("seconds", 600) if callers else math.inf
     return Workload(
-        requests, weights, entry.get("kv_tokens"), entry.get("replay", {}), callers, seconds, entry.get("engine")
+        requests,
+        weights,
+        entry.get("kv_tokens"),
+        entry.get("replay", {}),
+        callers,
+        seconds,
+        entry.get("engine"),
     )
 
 
