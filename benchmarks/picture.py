@@ -6,7 +6,8 @@ import click
 import matplotlib
 
 from evaluation import plots
-from evaluation.replay import Replay, scaled
+from evaluation.replay import Replay
+from evaluation.scaling import scaled
 from evaluation.score import Run
 from evaluation.tables import as_text, tenants_table
 from evaluation.workloads import load_workload
@@ -16,10 +17,10 @@ from tests.support import processes
 @click.command(help=__doc__)
 def main():
     flood = load_workload("flood")
-    requests, runs = scaled(flood.requests, **flood.replay), {}
+    workload, runs = scaled(flood, **flood.replay), {}
     with processes.bundled_server() as server, processes.gateway_process("--backend", server.url) as gateway:
         for seed, (name, url) in enumerate({"No gateway": server.url, "Fairgate": gateway.url}.items()):
-            runs[name] = run = Run(asyncio.run(Replay(url).run(requests, seed)))
+            runs[name] = run = Run(asyncio.run(Replay(url).run(workload, seed)))
             print(f"{name}: {run.tokens_per_s:.0f} tokens/s in {run.end_s:.0f} s")
             print(as_text(tenants_table(run.summary())))
     with matplotlib.rc_context(plots.STYLE):

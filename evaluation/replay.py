@@ -1,37 +1,27 @@
-"""Sends a workload to a live server, open loop: each request goes at its time, whatever is still waiting."""
+"""Sends a workload to a live server. Each sender starts at its time, whatever is still waiting."""
 
 import asyncio
-import random
+import math
 import time
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import aiohttp
 from tqdm import tqdm
 
-from backends import Api, Body, Head, Probe, Problem, detect
+from backends import Api, Body, Head, Meter, Probe, Problem, detect
+from backends.body import dig, loads
+from backends.framing import Framer, event_data
+from evaluation.prompts import Messages, Prompts
 from evaluation.runs import EvaluationError, Request
+from evaluation.workloads import Workload
 
-# Common words, each a single token in the usual vocabularies.
-_WORDS = ("time", "year", "way", "day", "man", "life", "world", "school", "state", "group", "hand", "part")
 _IGNORE_EOS = ("fairgate", "vllm", "sglang", "llamacpp")
-
-
-def scaled(
-    requests: list[Request], *, seconds: float, time_scale: float, length_scale: float
-) -> list[Request]:
-    """The first `seconds` of a workload, with its times and lengths multiplied."""
-    return [
-        Request(
-            each.tenant,
-            each.arrival_s * time_scale,
-            max(round(each.input_tokens * length_scale), 1),
-            max(round(each.output_tokens * length_scale), 1),
-        )
-        for each in requests
-        if each.arrival_s <= seconds
-    ]
+_BACK_OFF_S = 1
+"""After a failure. Without it, a closed loop that is refused would spin."""
 
 
 @dataclass
@@ -42,23 +32,30 @@ class Replay:
     """By tenant; the key for "" serves any other."""
     timeout_s: float = 600
     failures: Counter[str] = field(default_factory=Counter)
+    progress: bool = True
 
-    async def run(self, requests: list[Request], seed: int = 0) -> list[Request]:
-        """The requests with the server's own counts and the times seen. One that failed has no times."""
+    async def run(self, workload: Workload, seed: int | str = 0, *, drain: bool = True) -> list[Request]:
+        """The requests as sent, with the server's own counts and the times seen. One that failed has none.
+
+        Without `drain`, what is still open after the workload's `seconds` is cancelled.
+        """
         connector = aiohttp.TCPConnector(limit=0, force_close=True)  # A stale socket would fail a call.
         timeout = aiohttp.ClientTimeout(sock_connect=10, sock_read=self.timeout_s)
+        self._sent: list[Request] = []
         async with aiohttp.ClientSession(connector=connector, timeout=timeout) as self._http:
-            await self._look()
-            rng, tasks = random.Random(seed), []
-            with tqdm(total=len(requests), unit=" requests", disable=None) as bar:
-                self._start = time.monotonic()
-                for request in requests:
-                    await asyncio.sleep(self._start + request.arrival_s - time.monotonic())
-                    tasks.append(asyncio.create_task(self._call(request, rng)))
-                    tasks[-1].add_done_callback(lambda _: bar.update())
-                return await asyncio.gather(*tasks)
+            await self.look()
+            total = None if workload.callers else len(workload.requests)
+            with tqdm(total=total, unit=" requests", disable=None if self.progress else True) as self._bar:
+                await self._send_all(workload, seed, math.inf if drain else workload.seconds)
+        if any(request.cached_tokens for request in self._sent):  # Servers leave out a count of 0.
+            for request in self._sent:
+                if request.finished_s is not None and not request.cancelled:
+                    request.cached_tokens = request.cached_tokens or 0
+        return self._sent
 
-    async def _look(self) -> None:
+    async def look(self) -> None:
+        """Learn the kind of server and its model."""
+
         async def fetch(path: str, body: bytes | None) -> tuple[int, bytes]:
             async with self._http.get(
                 self.url + path, headers=self._headers(next(iter(self.keys), ""))
@@ -71,14 +68,9 @@ class Replay:
         except (aiohttp.ClientError, TimeoutError, Problem) as error:
             raise EvaluationError(f"cannot use {self.url}: {error}") from None
 
-    def _headers(self, tenant: str) -> dict[str, str]:
-        key = self.keys.get(tenant) or self.keys.get("")
-        headers = {"Content-Type": "application/json", "X-Tenant-ID": tenant}
-        return headers | ({"Authorization": f"Bearer {key}"} if key else {})
-
-    def _request(self, request: Request, rng: random.Random) -> tuple[str, Api, Body]:
-        # Random words, so that no prompt is served from another's cache.
-        prompt = "".join(f" {word}" for word in rng.choices(_WORDS, k=request.input_tokens))
+    def compose(self, request: Request, messages: Messages, sender: int) -> tuple[str, Api, Body]:
+        """Where the request goes, in which format, and its body."""
+        prompt = "".join(text for _, text in messages)
         fields: dict[str, Any]
         if self._adapter.kind == "tgi":
             path, fields = (
@@ -89,37 +81,95 @@ class Replay:
             path, fields = "/v1/completions", {"model": self.model, "prompt": prompt, "temperature": 0}
             fields |= {"max_tokens": request.output_tokens, "stream": True}
             fields |= {"ignore_eos": True} if self._adapter.kind in _IGNORE_EOS else {}
-        return path, self._adapter.queued[f"POST {path}"], Body({}).edit(fields)
+        return self.url + path, self._adapter.queued[f"POST {path}"], Body({}).edit(fields)
 
-    async def _call(self, request: Request, rng: random.Random) -> Request:
-        path, api, body = self._request(request, rng)
-        outbound, first_token_s = api.prepare(body), None
-        arrival_s = time.monotonic() - self._start
+    def _headers(self, tenant: str) -> dict[str, str]:
+        key = self.keys.get(tenant) or self.keys.get("")
+        headers = {"Content-Type": "application/json", "X-Tenant-ID": tenant}
+        return headers | ({"Authorization": f"Bearer {key}"} if key else {})
+
+    def _now(self) -> float:
+        return time.monotonic() - self._start
+
+    async def _send_all(self, workload: Workload, seed: int | str, stop_s: float) -> None:
+        senders = [(next(rest), rest) for rest in workload.senders()]
+        senders.sort(key=lambda sender: sender[0].arrival_s)
+        self._start = time.monotonic()
         try:
-            async with self._http.post(
-                self.url + path, data=outbound.body, headers=self._headers(request.tenant)
-            ) as reply:
+            async with asyncio.timeout(stop_s if stop_s < math.inf else None), asyncio.TaskGroup() as tasks:
+                for number, (first, rest) in enumerate(senders):
+                    if first.arrival_s > workload.seconds:
+                        break
+                    await asyncio.sleep(first.arrival_s - self._now())
+                    prompts = Prompts(seed, number)
+                    tasks.create_task(self._send_each(chain([first], rest), prompts, workload.seconds))
+        except TimeoutError:
+            pass
+
+    async def _send_each(self, requests: Iterable[Request], prompts: Prompts, seconds: float) -> None:
+        served = None
+        for request in requests:
+            if served is not None:
+                pause_s = request.pause_s + (0 if served else _BACK_OFF_S)
+                if self._now() + pause_s > seconds:
+                    return
+                await asyncio.sleep(pause_s)
+            served = await self._call(request, prompts)
+            self._bar.update()
+
+    async def _call(self, request: Request, prompts: Prompts) -> bool:
+        url, api, body = self.compose(request, prompts.make(request), prompts.sender)
+        outbound = api.prepare(body)
+        limit = int(api.limit(body))
+        sent = replace(
+            request, arrival_s=self._now(), max_tokens=limit if limit > request.output_tokens else None
+        )
+        self._sent.append(sent)
+        meter = None
+        try:
+            async with self._http.post(url, data=outbound.body, headers=self._headers(sent.tenant)) as reply:
                 meter = outbound.meter(Head(reply.status, [(k.lower(), v) for k, v in reply.headers.items()]))
-                last = b""
-                async for data in reply.content.iter_any():
-                    last = meter.feed(data) or last
-                    if first_token_s is None and meter.tally.output:
-                        first_token_s = time.monotonic() - self._start
-                last = meter.end() or last
-                if meter.failed or not meter.finished:
-                    said = last[:200].decode(errors="replace")
-                    raise Problem(reply.status, "failed", f"status {reply.status}: {said!r}")
+                stream = await self._read(reply, meter, sent)
         except (aiohttp.ClientError, TimeoutError, Problem) as error:
             self.failures[str(error) or "timed out"] += 1
-            return replace(request, arrival_s=arrival_s)
-        finished_s, tally = time.monotonic() - self._start, meter.tally
-        input_tokens = tally.input or request.input_tokens
-        return Request(
-            request.tenant,
-            arrival_s,
-            input_tokens,
-            tally.output,
-            None,
-            first_token_s or finished_s,
-            finished_s,
-        )
+            sent.first_token_s = None
+            return False
+        except asyncio.CancelledError:
+            sent.cancelled = True
+            if meter and sent.first_token_s is not None:
+                sent.finished_s, sent.output_tokens = self._now(), meter.tally.output
+            raise
+        sent.finished_s, tally = self._now(), meter.tally
+        sent.first_token_s = sent.first_token_s or sent.finished_s
+        sent.input_tokens, sent.output_tokens = tally.input or sent.input_tokens, tally.output
+        sent.cached_tokens = tally.cached or None
+        if request.conversation:
+            prompts.replied(_reply_text(stream), tally.output)
+        return True
+
+    async def _read(self, reply: aiohttp.ClientResponse, meter: Meter, sent: Request) -> bytes:
+        """Notes the first token's time. Gives the stream only for a conversation, which needs its text."""
+        last, kept = b"", []
+        async for data in reply.content.iter_any():
+            last = meter.feed(data) or last
+            if sent.first_token_s is None and meter.tally.output:
+                sent.first_token_s = self._now()
+            if sent.conversation:
+                kept.append(data)
+        last = meter.end() or last
+        if meter.failed or not meter.finished:
+            said = last[:200].decode(errors="replace")
+            raise Problem(reply.status, "failed", f"status {reply.status}: {said!r}")
+        return b"".join(kept)
+
+
+def _reply_text(stream: bytes) -> str:
+    """From the events of a completion, a chat or TGI."""
+    texts = []
+    for frame in Framer().feed(stream):
+        event = loads(event_data(frame))
+        choice = dig(event, "choices", 0)
+        text = dig(choice, "text") or dig(choice, "delta", "content") or dig(event, "token", "text")
+        if isinstance(text, str) and not dig(event, "token", "special"):
+            texts.append(text)
+    return "".join(texts)
