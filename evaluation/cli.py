@@ -22,6 +22,7 @@ try:
     from evaluation.score import PROFILED, Measure, Run
     from evaluation.simulate import PREDICTOR_NAMES, simulate
     from evaluation.tables import as_text, runs_table, tenants_table
+    from evaluation.trace_flags import hints_of, trace_flags
     from evaluation.traces import read_trace
     from evaluation.workloads import built_in, load_workload
 except ModuleNotFoundError as missing:
@@ -42,9 +43,9 @@ def _writable(context: click.Context, option: click.Parameter, path: Path | None
 _config = click.option(
     "--config", "config_file", type=_FILE, help="A gateway config, for its weights, costs and more."
 )
-_encoding = click.option("--encoding", help="For a file in a code page, such as cp1252.")
 _out = click.option("--out", type=_FILE, callback=_writable, help="Write the run here, as CSV.")
 _seed = click.option("--seed", default=0, show_default=True, help="For all that is random.")
+_workload = click.argument("names", nargs=-1, required=True, metavar="WORKLOAD...")
 _runs = click.argument("files", nargs=-1, required=True, type=_FILE, metavar="RUN.csv...")
 
 
@@ -54,7 +55,7 @@ class _Commands(Commands):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 def main() -> None:
-    """Try schedulers and configs on a workload: a built-in name, a CSV trace or a usage log."""
+    """Try schedulers and configs on a workload: a built-in name, trace files or a usage log."""
 
 
 @main.command()
@@ -65,7 +66,7 @@ def workloads() -> None:
 
 
 @main.command("simulate")
-@click.argument("workload")
+@_workload
 @_config
 @click.option("--policy", type=click.Choice(POLICIES, case_sensitive=False))
 @click.option("--predictor", type=click.Choice(PREDICTOR_NAMES, case_sensitive=False))
@@ -74,27 +75,32 @@ def workloads() -> None:
 @click.option("--max-tokens", type=_COUNT, help="The limit that callers send, in place of the true length.")
 @click.option("--direct", is_flag=True, help="Simulate the engine with no gateway.")
 @_seed
-@_encoding
+@trace_flags
 @_out
-def simulate_command(workload: str, config_file: Path | None, out: Path | None, **flags: Any) -> None:
+def simulate_command(
+    names: tuple[str, ...], config_file: Path | None, out: Path | None, **flags: Any
+) -> None:
     """Run the gateway's scheduler on invented time, in front of a simulated engine."""
-    config = load(config_file) if config_file else Config()
+    config = _read_config(config_file)
     config = replace(
         config, cluster=Config().cluster, **{name: flags[name] for name in ("policy", "rpm") if flags[name]}
     )
-    source = load_workload(workload, flags["seed"], flags["encoding"])
+    source = load_workload(names, flags["seed"], flags["encoding"], hints_of(flags))
     engine = choose_engine(flags, source, config)
     options = {name: flags[name] for name in ("predictor", "max_tokens", "seed")}
     requests = simulate(source, engine, None if flags["direct"] else config, **options)
     warn_of_oversized(requests, engine)
     measure = _measure(config)
     _finish(
-        f"{workload} (simulated)", requests, replace(measure, weights=source.weights | measure.weights), out
+        f"{_title(names)} (simulated)",
+        requests,
+        replace(measure, weights=source.weights | measure.weights),
+        out,
     )
 
 
 @main.command("replay")
-@click.argument("workload")
+@_workload
 @click.option("--url", required=True, help="A TGI or OpenAI-style server, or a gateway.")
 @click.option("--model", help="[default: the first that the server lists]")
 @click.option(
@@ -104,13 +110,15 @@ def simulate_command(workload: str, config_file: Path | None, out: Path | None, 
 @click.option("--time-scale", type=_POSITIVE, help="Multiply arrival times; 0.5 is twice as fast.")
 @click.option("--length-scale", type=_POSITIVE, help="Multiply input and output lengths.")
 @_seed
-@_encoding
+@trace_flags
 @_out
-def replay_command(workload: str, url: str, keys: tuple[str, ...], out: Path | None, **flags: Any) -> None:
+def replay_command(
+    names: tuple[str, ...], url: str, keys: tuple[str, ...], out: Path | None, **flags: Any
+) -> None:
     """Send a workload to a live server."""
     if not all("=" in key for key in keys):
         raise click.BadParameter("must be TENANT=KEY, or =KEY for all", param_hint="--key")
-    source = load_workload(workload, flags["seed"], flags["encoding"])
+    source = load_workload(names, flags["seed"], flags["encoding"], hints_of(flags))
     scale = {"seconds": math.inf, "time_scale": 1, "length_scale": 1} | source.replay
     scale |= {name: flags[name] for name in scale if flags[name]}
     replay = Replay(server_urls([url])[0], flags["model"], dict(key.split("=", 1) for key in keys))
@@ -120,7 +128,7 @@ def replay_command(workload: str, url: str, keys: tuple[str, ...], out: Path | N
     if requests and replay.failures.total() == len(requests):
         keys_needed = any(failure.startswith("status 401") for failure in replay.failures)
         raise EvaluationError("every request failed" + "; give keys with --key TENANT=KEY" * keys_needed)
-    _finish(workload, requests, Measure(weights=source.weights), out)
+    _finish(_title(names), requests, Measure(weights=source.weights), out)
 
 
 @main.command()
@@ -128,14 +136,12 @@ def replay_command(workload: str, url: str, keys: tuple[str, ...], out: Path | N
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @_config
 @click.option("--profiled", is_flag=True, help="Score as the paper scored its quadratic cost.")
-@_encoding
+@trace_flags
 def score(
-    files: tuple[Path, ...], as_json: bool, config_file: Path | None, profiled: bool, encoding: str | None
+    files: tuple[Path, ...], as_json: bool, config_file: Path | None, profiled: bool, **flags: Any
 ) -> None:
     """Print the paper's service difference and throughput, and each tenant's figures."""
-    runs = _read_runs(
-        files, PROFILED if profiled else _measure(load(config_file) if config_file else Config()), encoding
-    )
+    runs = _read_runs(files, PROFILED if profiled else _measure(_read_config(config_file)), flags)
     summaries = {name: run.summary() for name, run in runs.items()}
     click.echo(json.dumps(summaries, indent=2) if as_json else _text(summaries))
 
@@ -144,16 +150,22 @@ def score(
 @_runs
 @click.option("--out", type=_FILE, required=True, callback=_writable, help="The HTML page to write.")
 @_config
-@_encoding
-def report_command(
-    files: tuple[Path, ...], out: Path, config_file: Path | None, encoding: str | None
-) -> None:
+@trace_flags
+def report_command(files: tuple[Path, ...], out: Path, config_file: Path | None, **flags: Any) -> None:
     """Write one HTML page that compares runs."""
     from evaluation.report import report  # matplotlib is slow to import.
 
-    runs = _read_runs(files, _measure(load(config_file) if config_file else Config()), encoding)
+    runs = _read_runs(files, _measure(_read_config(config_file)), flags)
     out.write_text(report(runs), encoding="utf-8")
     click.echo(f"Wrote {out}")
+
+
+def _read_config(file: Path | None) -> Config:
+    return load(file, offline=True) if file else Config()
+
+
+def _title(names: tuple[str, ...]) -> str:
+    return " + ".join(names) if len(names) <= 2 else f"{names[0]} + {len(names) - 1} more"
 
 
 def _measure(config: Config) -> Measure:
@@ -161,11 +173,11 @@ def _measure(config: Config) -> Measure:
     return Measure(cost, cost, {name: each.weight for name, each in config.tenants.items() if each.weight})
 
 
-def _read_runs(files: tuple[Path, ...], measure: Measure, encoding: str | None) -> dict[str, Run]:
+def _read_runs(files: tuple[Path, ...], measure: Measure, flags: dict[str, Any]) -> dict[str, Run]:
     stems_differ = len({file.stem for file in files}) == len(files)
     names = [file.stem if stems_differ else str(file) for file in files]
     return {
-        name: _run(str(file), read_trace(file, encoding), measure)
+        name: _run(str(file), read_trace(file, flags["encoding"], hints_of(flags)), measure)
         for name, file in zip(names, files, strict=True)
     }
 

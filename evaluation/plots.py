@@ -16,6 +16,7 @@ from evaluation.score import Floats, Run
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#333333")
 _GREY = "#b8bec6"
 _COLUMNS = 3
+_FEWEST_POINTS, _MOST_POINTS, _POINTS_IN_A_PANEL = 120, 3000, 100_000
 STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -61,7 +62,8 @@ def figure(runs: dict[str, Run], draw: Draw, label: str, *, legend: bool = True)
 
 
 def _moments(run: Run) -> Floats:
-    return np.linspace(0, run.end_s, 120)
+    most = min(_MOST_POINTS, _POINTS_IN_A_PANEL // len(run.tenants))
+    return np.linspace(0, run.end_s, max(_FEWEST_POINTS, min(int(run.end_s / run.half_window_s), most)))
 
 
 def _style(name: str, colours: dict[str, str]) -> dict[str, Any]:
@@ -69,9 +71,11 @@ def _style(name: str, colours: dict[str, str]) -> dict[str, Any]:
 
 
 def service_rate(axes: Axes, run: Run, colours: dict[str, str]) -> None:
+    moments = _moments(run)
+    half_window_s = max(run.half_window_s, moments[1] / 2)  # Or a burst could fall between two points.
     for name, tenant in run.tenants.items():
-        rate = tenant.served_rate(_moments(run), run.half_window_s)
-        axes.plot(_moments(run), rate, linewidth=1.6 if name in colours else 0.7, **_style(name, colours))
+        rate = tenant.served_rate(moments, half_window_s)
+        axes.plot(moments, rate, linewidth=1.6 if name in colours else 0.7, **_style(name, colours))
 
 
 def accumulated_difference(axes: Axes, run: Run, colours: dict[str, str]) -> None:

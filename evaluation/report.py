@@ -58,7 +58,11 @@ def report(runs: dict[str, Run]) -> str:
         for draw, title, label, caption in _FIGURES:
             figure = plots.figure(runs, draw, label, legend=draw is not plots.accumulated_difference)
             parts.append(f"<h2>{title}</h2><p>{caption}</p>{_image(figure, title)}")
-    parts.append("<h2>Tenants</h2>")
+    parts.append(
+        "<h2>Tenants</h2><p>A cancelled request is one that its caller left. Stream tokens/s is the median "
+        "speed of a reply after its first token. Cached is the part of the input that the server had "
+        "cached.</p>"
+    )
     for name, summary in summaries.items():
         shown = " open" if len(summary["tenants"]) <= 8 else ""
         parts.append(

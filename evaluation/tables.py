@@ -4,6 +4,18 @@ from typing import Any
 
 Table = list[list[str]]
 
+_TENANT_COLUMNS = (
+    ("Requests", "requests", "{:,}"),
+    ("Refused", "refused", "{:,}"),
+    ("Cancelled", "cancelled", "{:,}"),
+    ("Service", "service", "{:,.0f}"),
+    ("First token p50", "first_token_p50_s", "{:.2f} s"),
+    ("p95", "first_token_p95_s", "{:.2f} s"),
+    ("p99", "first_token_p99_s", "{:.2f} s"),
+    ("Stream tokens/s", "stream_tokens_per_s", "{:,.1f}"),
+    ("Cached", "cached_input_part", "{:.0%}"),
+)
+
 
 def runs_table(summaries: dict[str, dict[str, Any]]) -> Table:
     figures = ("max_difference", "mean_difference", "difference_variance")
@@ -17,11 +29,10 @@ def runs_table(summaries: dict[str, dict[str, Any]]) -> Table:
 
 
 def tenants_table(summary: dict[str, Any]) -> Table:
-    rows = [["Tenant", "Requests", "Refused", "Service", "First token p50", "p99"]]
+    rows = [["Tenant", *(title for title, _, _ in _TENANT_COLUMNS)]]
     for name, tenant in summary["tenants"].items():
-        waits = (tenant["first_token_p50_s"], tenant["first_token_p99_s"])
-        counts = (f"{tenant[figure]:,.0f}" for figure in ("requests", "refused", "service"))
-        rows.append([name, *counts, *("-" if wait is None else f"{wait:.2f} s" for wait in waits)])
+        cells = ("-" if tenant[key] is None else form.format(tenant[key]) for _, key, form in _TENANT_COLUMNS)
+        rows.append([name, *cells])
     return rows
 
 

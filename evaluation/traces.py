@@ -1,142 +1,208 @@
-"""Reads workloads and runs from CSV files and from the gateway's usage log."""
+"""Reads workloads and runs from tables, JSON lines, public traces and the gateway's usage log."""
 
-import csv
-import io
-import json
 import re
-from collections.abc import Callable
+import sys
+from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from evaluation import cells
+from tqdm import tqdm
+
+from evaluation import cells, times
+from evaluation.columns import MOONCAKE_BLOCK_TOKENS, REQUIRED, TIMES, Hints, plain, publisher, unit_in_name
+from evaluation.prefixes import Prefixes, cut
+from evaluation.rows import Rows
 from evaluation.runs import FORMULA_STARTS, EvaluationError, Request
-from gateway.config.text_files import decode
 
-_REQUIRED = ("tenant", "arrival_s", "input_tokens", "output_tokens")
-_TIMES = ("arrival_s", "first_token_s", "finished_s")
-_SPELLINGS = {
-    "tenant": ("tenant", "tenantid", "client", "user"),
-    "arrival_s": ("arrivals", "arrival", "arrivaltime", "timestamp", "time"),
-    "input_tokens": ("inputtokens", "prompttokens", "input"),
-    "output_tokens": ("outputtokens", "completiontokens", "output"),
-    "max_tokens": ("maxtokens",),
-    "first_token_s": ("firsttokens", "firsttoken"),
-    "finished_s": ("finisheds", "finished"),
-}
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
-_TITLE_LINES = 20
-_MISTAKES_SHOWN = 10
-_A_YEAR_S = 365 * 86400
-
-_Row = tuple[int, dict[str, str]]
+_NAMES = ("tenant", "caller", "conversation")
 
 
-def read_trace(path: Path, encoding: str | None = None) -> list[Request]:
+def read_trace(path: Path, encoding: str | None = None, hints: Hints | None = None) -> list[Request]:
     """The requests in order of arrival. Times on a calendar are counted from the first arrival."""
-    try:
-        text = decode(path.read_bytes(), encoding).rstrip("\x1a")
-    except OSError as error:
-        raise EvaluationError(f"{path}: {error.strerror}") from None
-    except LookupError:
-        raise EvaluationError(f"{encoding} is not a known encoding") from None
-    except ValueError as error:
-        raise EvaluationError(f"{path}: {error}, or name its encoding, as in --encoding cp1252") from None
-    mistakes: list[tuple[int, str]] = []
-    rows = (_log_rows if text.lstrip().startswith("{") else _table_rows)(text, mistakes)
-    requests = _requests(rows, mistakes)
-    if mistakes:
-        lines = [f"{path}:{line}: {what}" for line, what in sorted(mistakes)[:_MISTAKES_SHOWN]]
-        more = len(mistakes) - len(lines)
-        raise EvaluationError("\n".join(lines + [f"and {more} more"] * (more > 0)))
-    if not requests:
-        raise EvaluationError(f"{path}: there are no requests in it")
-    return _from_the_start(sorted(requests, key=lambda request: request.arrival_s))
+    return read_traces([path], encoding, hints)
 
 
-def _columns(header: list[str]) -> dict[str, list[int]]:
-    plain = [re.sub(r"[\W_]", "", name).lower() for name in header]
-    best = {name: next((each for each in known if each in plain), None) for name, known in _SPELLINGS.items()}
-    return {
-        name: [i for i, each in enumerate(plain) if each == found] for name, found in best.items() if found
-    }
+def read_traces(
+    paths: Sequence[Path], encoding: str | None = None, hints: Hints | None = None
+) -> list[Request]:
+    """Several files as one. Those on a calendar keep their times relative to each other, as do the rest."""
+    hints = hints or Hints()
+    on_calendar: dict[bool, list[Request]] = {True: [], False: []}
+    found = set()
+    for path, name in zip(paths, _file_names(paths), strict=True):
+        rows = Rows(path, encoding, hints.columns)
+        requests = _Trace(rows, name, hints).read()
+        on_calendar[requests[0].arrival_s > times.A_YEAR_S * 10] += requests
+        found |= {(field, plain(column)) for field, column in rows.names.items()}
+    for field, column in hints.columns.items():
+        if column and (field, plain(column)) not in found:
+            raise EvaluationError(f"{', '.join(map(str, paths))}: there is no column {column!r} for {field}")
+    requests = [each for group in on_calendar.values() if group for each in _from_the_start(group)]
+    return sorted(requests, key=lambda request: request.arrival_s)
 
 
-def _table_rows(text: str, mistakes: list[tuple[int, str]]) -> list[_Row]:
-    lines = io.StringIO(text, newline="").readlines()
-    candidates = [
-        (start, separator, _columns(line.split(separator)))
-        for start, line in enumerate(lines[:_TITLE_LINES])
-        for separator in ",;\t|"
+def _file_names(paths: Sequence[Path]) -> list[str]:
+    """Each file's stem, with its folder or else a number where stems are the same."""
+    stems = [Path(re.sub(r"(?i)(?<=.)\.gz$", "", path.name)).stem for path in paths]
+    names = [
+        stem if stems.count(stem) == 1 else f"{path.absolute().parent.name}/{stem}"
+        for path, stem in zip(paths, stems, strict=True)
     ]
-    start, separator, columns = max(candidates, key=lambda each: len(each[2]), default=(0, ",", {}))
-    if missing := [name for name in _REQUIRED if name not in columns]:
-        mistakes.append((start + 1, f"the header has no column for {', '.join(missing)}"))
-        return []
-    reader = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True)
-    header = next(reader)
-    columns = _columns(header)
-    mistakes += [(start + 1, f"there are two columns for {name}") for name, at in columns.items() if at[1:]]
-    rows = []
-    try:
-        for row in reader:
-            line, values = start + reader.line_num, [cell.strip() for cell in row]
-            if any(values[len(header) :]):
-                mistakes.append((line, f"it has {len(row)} cells, and the header has {len(header)}"))
-            elif any(values) and row != header:  # Files joined end to end repeat their header.
-                values += [""] * (len(header) - len(values))
-                rows.append((line, {name: values[at[0]] for name, at in columns.items()}))
-    except csv.Error as error:
-        mistakes.append((start + reader.line_num, str(error)))
-    return rows
+    uses = Counter(names)
+    return [name if uses[name] == 1 else f"{stems[n]}#{n + 1}" for n, name in enumerate(names)]
 
 
-def _log_rows(text: str, mistakes: list[tuple[int, str]]) -> list[_Row]:
-    rows = []
-    for line, content in enumerate(text.split("\n"), 1):
-        try:
-            entry = json.loads(content) if content.strip() else None
-            if entry is not None:
-                rows.append((line, _log_cells(entry)))
-        except (ValueError, AttributeError, RecursionError):
-            mistakes.append((line, "it is not a JSON object"))
-    return rows
+class _Trace:
+    """Reads one file. Times are read last, because only their whole column tells how."""
+
+    def __init__(self, rows: Rows, name: str, hints: Hints) -> None:
+        self._rows, self._name, self._hints = rows, name, hints
+        self._prefixes = Prefixes(name, hints.block_tokens)
+        self._readers: dict[str, Callable[[str], Any]] = {
+            **dict.fromkeys(("input_tokens", "output_tokens", "max_tokens", "cached_tokens"), cells.count),
+            **dict.fromkeys(_NAMES, _name),
+            **dict.fromkeys(TIMES, str),
+            "prefix": lambda text: self._prefixes.named(_unescaped(text)),
+            "pause_s": str,
+            "cancelled": cells.flag,
+        }
+        self._requests: list[Request] = []
+        self._lines: list[int] = []
+        self._times: dict[str, dict[int, str]] = {name: {} for name in (*TIMES, "pause_s")}
+        """The text of each request's times, by its place."""
+
+    def read(self) -> list[Request]:
+        for line, row in self._rows:
+            try:
+                self._add(line, row)
+            except ValueError as error:
+                self._rows.mistake(line, str(error))
+        self._set_times()
+        self._check()
+        self._rows.raise_mistakes()
+        if not self._requests:
+            raise EvaluationError(f"{self._rows.path}: there are no requests in it")
+        self._tell_assumptions()
+        return self._requests
+
+    def _add(self, line: int, row: dict[str, Any]) -> None:
+        ids = row.pop("hash_ids", None)
+        values = {
+            name: _cell(name, cell, self._readers[name]) for name, cell in row.items() if _is_due(name, cell)
+        }
+        texts = {name: values.pop(name) for name in self._times if name in values}
+        request = Request(values.pop("tenant", ""), 0, **values)
+        if ("first_token_s" in texts) != ("finished_s" in texts):
+            raise ValueError("first_token_s and finished_s must both be given, or both be empty")
+        _fit_to_input(request, served="finished_s" in texts)
+        if ids and not request.prefix and (isinstance(ids, list) or ids.lower() not in _NO_VALUE):
+            request.prefix = self._prefixes.hashed(ids, request.input_tokens)
+        for name, text in texts.items():
+            self._times[name][len(self._requests)] = text
+        self._requests.append(request)
+        self._lines.append(line)
+
+    def _set_times(self) -> None:
+        read = cells.time_reader([text for column in self._times.values() for text in column.values()])
+        columns = {name: self._read_column(name, read) for name in self._times}
+        self._rows.raise_mistakes()
+        unit = "s"
+        for name, column in columns.items():
+            if not column:
+                continue
+            try:
+                numbers = [number for number, in_seconds in column.values() if not in_seconds]
+                unit = self._unit(name, numbers, unit) if numbers and name in TIMES else "s"
+                seconds = [each if known else times.to_seconds(each, unit) for each, known in column.values()]
+                times.refuse_impossible(seconds)
+            except ValueError as error:
+                raise EvaluationError(
+                    f"{self._rows.path}: the column {self._rows.names[name]} {error}"
+                ) from None
+            for place, value in zip(column, seconds, strict=True):
+                setattr(self._requests[place], name, value)
+
+    def _read_column(self, name: str, read: Callable[[str], cells.Time]) -> dict[int, cells.Time]:
+        column = {}
+        for place, text in tqdm(self._times[name].items(), name, delay=1, leave=False, disable=None):
+            try:
+                column[place] = _cell(name, text, read)
+            except ValueError as error:
+                self._rows.mistake(self._lines[place], str(error))
+        return column
+
+    def _unit(self, name: str, numbers: list[float], last_unit: str) -> str:
+        column, given = self._rows.names[name], self._hints.time_unit
+        unix, stated = times.unix_unit(numbers), unit_in_name(column) or self._publishers_unit(numbers)
+        if given:
+            if name == "arrival_s" and (own := unix or stated) not in (None, given):
+                self._tell(f"{column} seems to be in {own}, and is read in {given} as --time-unit says")
+            return given
+        if name != "arrival_s":
+            return unix or stated or last_unit
+        if unix and (unix != "s" or stated in (None, "s")):
+            return unix
+        if stated in (None, "s"):
+            times.refuse_serial_dates(numbers, said_seconds=bool(stated))
+        if not stated:
+            times.refuse_unlikely_seconds(numbers)
+            if span := max(numbers) - min(numbers):
+                self._tell(
+                    f"{column} has no unit. It is read in seconds, which span {times.duration(span)}; "
+                    "for milliseconds, give --time-unit ms"
+                )
+        return stated or "s"
+
+    def _publishers_unit(self, numbers: list[float]) -> str | None:
+        name = publisher(self._rows.names)
+        if name == "Mooncake":
+            # Other traces borrow its columns, with seconds and smaller blocks.
+            whole = all(number.is_integer() for number in numbers)
+            return "ms" if whole and self._hints.block_tokens == MOONCAKE_BLOCK_TOKENS else None
+        return "s" if name == "BurstGPT" else None
+
+    def _check(self) -> None:
+        for line, request in zip(self._lines, self._requests, strict=True):
+            first, finished = request.first_token_s, request.finished_s
+            if first is not None and finished is not None and not request.arrival_s <= first <= finished:
+                self._rows.mistake(
+                    line, "the times must be in the order arrival_s, first_token_s, finished_s"
+                )
+            if not request.tenant and "tenant" in self._rows.names:
+                self._rows.mistake(line, f"it has no {self._rows.names['tenant']}, which other lines have")
+            request.tenant = request.tenant or self._name
+        if len(self._requests) > 2 and _is_total(self._requests[-1], self._requests[:-1]):
+            self._rows.mistake(self._lines[-1], "it is the total of the rows above, not a request; remove it")
+
+    def _tell_assumptions(self) -> None:
+        names = self._rows.names
+        if "tenant" not in names and "tenant" not in self._hints.columns and not publisher(names):
+            self._tell(
+                f"it is one tenant, {self._name}; if a column names tenants, give --column tenant=NAME"
+            )
+        for loop in ("caller", "conversation"):
+            if loop in names and not {"pause_s", "finished_s"} & names.keys():
+                self._tell(
+                    f"each {loop}'s requests are sent back to back, as it has no pause_s; "
+                    f"to send them at their own times, give --column {loop}="
+                )
+
+    def _tell(self, note: str) -> None:
+        self._hints.tell(f"{self._rows.path}: {note}")
 
 
-def _log_cells(entry: dict[str, Any]) -> dict[str, str]:
-    values = {name: entry.get(name) for name in _SPELLINGS}
-    if not values["input_tokens"] and "expected_input_tokens" in entry:
-        # It was never served, and is still part of the demand.
-        values |= {name: entry.get(f"expected_{name}") for name in ("input_tokens", "output_tokens")}
-    if isinstance(values["tenant"], str):
-        values["tenant"] = "'" * values["tenant"].startswith("'") + values["tenant"]
-    return {name: "" if value is None else str(value) for name, value in values.items()}
+def _is_due(name: str, cell: Any) -> bool:
+    """Whether a cell has to be read. An optional one may say that it has no value."""
+    if name in REQUIRED or name == "tenant" or isinstance(cell, list):
+        return True
+    return bool(cell) if name in _NAMES else cell.lower() not in _NO_VALUE
 
 
-def _requests(rows: list[_Row], mistakes: list[tuple[int, str]]) -> list[Request]:
-    time = cells.time_reader([row.get(name, "") for _, row in rows for name in _TIMES])
-    readers: dict[str, Callable[[str], Any]] = dict.fromkeys(_SPELLINGS, cells.count)
-    readers |= {"tenant": _tenant, **dict.fromkeys(_TIMES, time)}
-    requests = []
-    for line, row in rows:
-        values = {}
-        try:
-            for name, text in row.items():
-                if name in _REQUIRED or text.lower() not in _NO_VALUE:
-                    values[name] = _cell(name, text, readers[name])
-            requests.append(_checked(Request(**values)))
-        except ValueError as error:
-            mistakes.append((line, str(error)))
-    if len(requests) > 2 and _is_total(requests[-1], requests[:-1]):
-        mistakes.append((rows[-1][0], "it is the total of the rows above, not a request; remove it"))
-    return requests
-
-
-def _is_total(last: Request, others: list[Request]) -> bool:
-    named_so = re.fullmatch(r"(grand )?(total|sum)s?:?", last.tenant, re.IGNORECASE)
-    return bool(named_so) and last.input_tokens == sum(request.input_tokens for request in others)
-
-
-def _cell(name: str, text: str, read: Callable[[str], Any]) -> Any:
+def _cell(name: str, text: Any, read: Callable[[str], Any]) -> Any:
+    if isinstance(text, list):
+        raise ValueError(f"{name} is a list, not a single value")
     if not text:
         raise ValueError(f"{name} is empty")
     try:
@@ -145,24 +211,36 @@ def _cell(name: str, text: str, read: Callable[[str], Any]) -> Any:
         raise ValueError(f"{name} {text[:40]!r} {error}") from None
 
 
-def _tenant(text: str) -> str:
+def _name(text: str) -> str:
     if not text.replace("\xa0", " ").isprintable():
         raise ValueError("is not one line of text; is a quote left open?")
+    return sys.intern(_unescaped(text))
+
+
+def _unescaped(text: str) -> str:
     return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_STARTS) else text
 
 
-def _checked(request: Request) -> Request:
-    first, finished = request.first_token_s, request.finished_s
-    if (first is None) != (finished is None):
-        raise ValueError("first_token_s and finished_s must both be given, or both be empty")
-    if first is not None and finished is not None and not request.arrival_s <= first <= finished:
-        raise ValueError("the times must be in the order arrival_s, first_token_s, finished_s")
-    return request
+def _fit_to_input(request: Request, *, served: bool) -> None:
+    """A served request has the server's count of its input, which may be less than was planned."""
+    prefix_tokens, most = sum(tokens for _, tokens in request.prefix), request.input_tokens
+    for name, tokens in (("prefix", prefix_tokens), ("cached_tokens", request.cached_tokens or 0)):
+        if tokens > most and not served:
+            raise ValueError(f"{name} has {tokens} tokens, and input_tokens, which includes it, has {most}")
+    if prefix_tokens > most:
+        request.prefix = cut(request.prefix, most)
+    if request.cached_tokens:
+        request.cached_tokens = min(request.cached_tokens, most)
+
+
+def _is_total(last: Request, others: list[Request]) -> bool:
+    named_so = re.fullmatch(r"(grand )?(total|sum)s?:?", last.tenant, re.IGNORECASE)
+    return bool(named_so) and last.input_tokens == sum(request.input_tokens for request in others)
 
 
 def _from_the_start(requests: list[Request]) -> list[Request]:
-    start = requests[0].arrival_s
-    if start > min(_A_YEAR_S, max(requests[-1].arrival_s - start, 60)):
+    start, end = min(each.arrival_s for each in requests), max(each.arrival_s for each in requests)
+    if start > min(times.A_YEAR_S, max(end - start, 60)):
         for request in requests:
             request.arrival_s -= start
             if request.first_token_s is not None and request.finished_s is not None:

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from importlib.resources import files
@@ -12,8 +12,9 @@ from typing import Any
 
 import yaml
 
+from evaluation.columns import Hints
 from evaluation.runs import EvaluationError, Request
-from evaluation.traces import read_trace
+from evaluation.traces import read_traces
 from gateway.config.values import nearest
 
 _SPREAD = 0.8
@@ -51,14 +52,21 @@ def built_in() -> dict[str, dict[str, Any]]:
     return entries
 
 
-def load_workload(name: str, seed: int = 0, encoding: str | None = None) -> Workload:
-    if name.lower() in built_in():
-        return _generate(built_in()[name.lower()], random.Random(seed))
-    if not Path(name).suffix and not Path(name).exists():
-        raise EvaluationError(
-            f"{name} is neither a file nor a built-in workload ({nearest(name, built_in())})"
-        )
-    return Workload(read_trace(Path(name), encoding))
+def load_workload(
+    name: str | Sequence[str], seed: int = 0, encoding: str | None = None, hints: Hints | None = None
+) -> Workload:
+    """A built-in workload, or one or more trace files."""
+    names = [name] if isinstance(name, str) else name
+    for each in names:
+        if each.lower() in built_in():
+            if len(names) > 1:
+                raise EvaluationError(f"{each} is a built-in workload, and only files can be given together")
+            return _generate(built_in()[each.lower()], random.Random(seed))
+        if not Path(each).suffix and not Path(each).exists():
+            raise EvaluationError(
+                f"{each} is neither a file nor a built-in workload ({nearest(each, built_in())})"
+            )
+    return Workload(read_traces([Path(each) for each in names], encoding, hints))
 
 
 def _generate(entry: dict[str, Any], rng: random.Random) -> Workload:

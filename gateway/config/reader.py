@@ -12,11 +12,11 @@ from typing import Any
 import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
-from gateway.config.keys import digest_of_entry
+from gateway.config.keys import digest, digest_of_entry
 from gateway.config.schema import Config
 from gateway.config.shapes import ListOf, MapOf, Section, Shape, may_be_empty, shape_of
 from gateway.config.text_files import decode
-from gateway.config.values import VARIABLE, Text, nearest
+from gateway.config.values import VARIABLE, Listen, RedisUrl, Text, nearest
 
 MAX_FILE_BYTES = 8 * 2**20
 _INVALID: Any = object()
@@ -26,7 +26,8 @@ class ConfigError(Exception):
     """One line for each mistake."""
 
 
-def load(path: Path) -> Config:
+def load(path: Path, *, offline: bool = False) -> Config:
+    """`offline` is for a config that will not be served: its keys, addresses and files need no variables."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -37,11 +38,11 @@ def load(path: Path) -> Config:
         raise ConfigError(f"{path}: {error.strerror}") from None
     except ValueError as error:
         raise ConfigError(f"{path}: {error}") from None
-    return parse(text, str(path))
+    return parse(text, str(path), offline=offline)
 
 
-def parse(text: str, source: str = "config") -> Config:
-    reader = _Reader()
+def parse(text: str, source: str = "config", *, offline: bool = False) -> Config:
+    reader = _Reader(offline)
     try:
         # Text pasted from a web page or a chat is often spaced with no-break spaces.
         root = yaml.compose(text.replace("\xa0", " ").rstrip("\x1a"), yaml.SafeLoader)
@@ -69,8 +70,19 @@ def _expand(match: re.Match[str]) -> str:
     return os.environ[match[1]]
 
 
+def _stand_in(kind: Text, path: str) -> str | None:
+    """A valid value for a key, an address or a file's name. Other kinds bear on scheduling, and have none."""
+    if isinstance(kind, Listen):
+        return "0"
+    if kind.secret or type(kind) is Text:
+        name = f"{digest(path).hex()[:16]}.invalid"  # Keys and servers must all differ.
+        return f"redis://{name}" if isinstance(kind, RedisUrl) else name
+    return None
+
+
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, offline: bool) -> None:
+        self._offline = offline
         self.mistakes: set[tuple[int, str]] = set()
         self._first_use: dict[object, str] = {}
 
@@ -97,7 +109,8 @@ class _Reader:
         if _is_null(node):  # Or `api_keys: [null]` would make a key of the word.
             return self._fail(node, f"{path} has no value")
         try:
-            text = re.sub(VARIABLE, _expand, node.value).strip()
+            stand_in = self._offline and re.search(VARIABLE, node.value) and _stand_in(kind, path)
+            text = stand_in or re.sub(VARIABLE, _expand, node.value).strip()
             value = kind.parse(text)
             self._claim(value, path)
         except KeyError as missing:

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 from evaluation.cli import main
 from evaluation.traces import read_trace
+from gateway.config import ConfigError, load
 from tests.support.processes import free_port
 from tests.support.tgi import Tgi
 
@@ -38,7 +39,37 @@ def test_simulate_score_and_report(folder):
     page = (folder / "page.html").read_text()
     assert "<script>" not in page
     assert "&lt;script&gt;" in page
+    assert all(f"<th>{title}</th>" in page for title in ("Cancelled", "p95", "Stream tokens/s", "Cached"))
     assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 3
+
+
+def test_several_files_are_read_with_the_flags_for_their_columns(folder):
+    for name in ("x", "y"):
+        (folder / f"{name}.csv").write_text("at,in,output\n0,8,4\n500,8,4\n")
+    run("simulate x.csv y.csv --column time=at --column input_tokens=in --time-unit ms --out run.csv")
+    arrivals = {(each.tenant, each.arrival_s) for each in read_trace(folder / "run.csv")}
+    assert arrivals == {("x", 0), ("x", 0.5), ("y", 0), ("y", 0.5)}
+
+
+def test_a_config_needs_only_the_variables_that_bear_on_scheduling(folder, monkeypatch):
+    (folder / "c.yaml").write_text(
+        """
+        listen: ${UNSET_PORT}
+        admin: {api_key: "${UNSET_ADMIN}"}
+        tls: {cert_file: "${UNSET_FOLDER}/cert.pem"}
+        backends: [{url: "${UNSET_A}", api_key: "${UNSET_KEY}"}, "http://${UNSET_B}:8000"]
+        cluster: {url: "redis://:${UNSET_PASSWORD}@redis"}
+        cost: {output: "${OUTPUT_PRICE}"}
+        tenants: {a: {api_keys: ["${UNSET_KEY_A}"]}, b: {api_keys: ["sha256:${UNSET_KEY_B}"]}}
+        """
+    )
+    assert "cost.output needs the environment variable" in run("simulate trace.csv --config c.yaml", code=2)
+    monkeypatch.setenv("OUTPUT_PRICE", "10")
+    run("simulate trace.csv --config c.yaml --out run.csv")
+    run("report run.csv --config c.yaml --out page.html")
+    assert json.loads(run("score run.csv --config c.yaml --json"))["run"]["tenants"]["b"]["service"] == 52
+    with pytest.raises(ConfigError, match="UNSET_KEY_A"):
+        load(folder / "c.yaml")
 
 
 @pytest.mark.parametrize("kind", ["openai", "tgi"])
@@ -70,10 +101,13 @@ async def test_replay_says_how_to_give_keys_and_then_uses_them(mock, start_gate)
         ("simulate flod", "did you mean flood?"),
         ("simulate missing.csv", "missing.csv: No such file"),
         ("simulate flood --out no/run.csv", "there is no folder no"),
+        ("simulate flood trace.csv", "only files can be given together"),
+        ("simulate trace.csv --column tenat=x", "did you mean tenant?"),
+        ("simulate trace.csv --column tenant", "must be FIELD=NAME"),
         ("score trace.csv", "a workload rather than a run"),
         (f"replay trace.csv --url 127.0.0.1:{free_port()}", "cannot use"),
     ],
-    ids=range(5),
+    ids=range(8),
 )
 def test_mistakes_are_named(command, cause):
     assert cause in run(command, code=2)
