@@ -64,7 +64,7 @@ def flag(text: str) -> bool:
     return word in ("1", "true", "yes", "y")
 
 
-def time_reader(column: list[str]) -> Callable[[str], Time]:
+def time_reader(column: list[str], *, dots_may_group: bool) -> Callable[[str], Time]:
     """A reader of numbers or date-times. The whole column settles what one cell would leave open."""
     marks = {
         (dot is None, comma is None) for dot, comma in (_readings(_unit_apart(text)[0]) for text in column)
@@ -81,7 +81,8 @@ def time_reader(column: list[str]) -> Callable[[str], Time]:
             if _NUMERIC_DATE.match(text) and not date_order_known:
                 raise ValueError("could have the day or the month first; write dates as 2026-01-31")
             return Time(_moment(text, day_first), True)
-        if dot is not None and comma is not None and "," in text and with_dot == with_comma:
+        unclear = "," in text or (dots_may_group and dot != comma)
+        if dot is not None and comma is not None and unclear and with_dot == with_comma:
             raise ValueError("could be read in two ways; use a dot for decimals and nothing for thousands")
         if _ROUNDED.fullmatch(number):
             raise ValueError("has lost its last digits in a spreadsheet; save the column as whole numbers")

@@ -44,9 +44,12 @@ class Prefixes:
         return part
 
     def _new_block(self, block: object) -> Part:
-        if not isinstance(block, int | str):
+        if isinstance(block, str):
+            name = quote(block, safe="")
+        elif isinstance(block, int) or (isinstance(block, float) and block.is_integer()):
+            name = str(int(block))
+        else:
             raise TypeError
-        name = quote(block, safe="") if isinstance(block, str) else block
         part = self._blocks[block] = f"{self._scope}/{name}", self._block_tokens
         return part
 

@@ -31,7 +31,7 @@ _OTHER_FORMATS = {
     b"\xfd7zXZ": "compressed with xz",
     b"BZh91AY": "compressed with bzip2",
 }
-_JSON_START = re.compile(r"\s*(\[\s*)?\{")
+_JSON_START = re.compile(r'\s*(\[\s*)?\{|(.*\n){1,5}\{"')  # The second may follow a comment.
 _BETWEEN_OBJECTS = re.compile(r"[\s,\[\]\ufeff]*")
 _LINE_END = re.compile(r"[\r\n]|\Z")
 
@@ -43,6 +43,7 @@ class Rows:
         self.path, self._encoding, self._chosen = path, encoding, chosen
         self.names: dict[str, str] = {}
         """The file's own name for each field that has been seen in it."""
+        self.separator = ","
         self._mistakes: set[tuple[int, str]] = set()
 
     def __iter__(self) -> Iterator[Row]:
@@ -89,9 +90,9 @@ class Rows:
         ]
         if not text.strip():
             return
-        start, separator, _ = max(candidates, key=lambda each: self._header_likeness(each[2]))
+        start, self.separator, _ = max(candidates, key=lambda each: self._header_likeness(each[2]))
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))  # A prefix can be long.
-        reader = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True)
+        reader = csv.reader(lines[start:], delimiter=self.separator, skipinitialspace=True)
         try:
             header = [name.strip() for name in next(reader)]
             if not (columns := self._columns(header, start + 1, "the header")):

@@ -10,7 +10,6 @@ A_YEAR_S = 365 * 86400
 _UNIX_TIMES_S = (9e8, 4.2e9)  # From 1998 to 2103.
 _SERIAL_DATES = (36526, 54789)  # From 2000 to 2050.
 _SERIAL_1970 = 25569
-_LONGEST_USUAL_GAP_S = 100
 _GIVE_UNIT = "give --time-unit s, ms, us or ns"
 
 
@@ -43,12 +42,12 @@ def refuse_serial_dates(numbers: list[float], *, said_seconds: bool) -> None:
             )
 
 
-def refuse_unlikely_seconds(numbers: list[float]) -> None:
-    """For numbers with no unit. Requests that are minutes apart are more likely in a smaller one."""
+def refuse_sparse(numbers: list[float], unit: str, *, longest_gap_s: float) -> None:
+    """For a unit that is a guess. Requests that are far apart in it are more likely in a smaller one."""
     gaps = [later - earlier for earlier, later in pairwise(sorted(set(numbers)))]
-    if gaps and (gap := median(gaps)) >= _LONGEST_USUAL_GAP_S:
+    if gaps and (gap_s := median(gaps) / UNITS[unit]) >= longest_gap_s:
         raise ValueError(
-            f"has no unit, and in seconds its requests would be {duration(gap)} apart. They may be in "
+            f"has no unit, and read in {unit} its requests would be {duration(gap_s)} apart. It may be in "
             f"milliseconds, microseconds or nanoseconds; {_GIVE_UNIT}"
         )
 

@@ -105,7 +105,9 @@ class _Trace:
         self._lines.append(line)
 
     def _set_times(self) -> None:
-        read = cells.time_reader([text for column in self._times.values() for text in column.values()])
+        texts = [text for column in self._times.values() for text in column.values()]
+        # Spreadsheets part cells with something else where the comma is the decimal mark.
+        read = cells.time_reader(texts, dots_may_group=self._rows.separator != ",")
         columns = {name: self._read_column(name, read) for name in self._times}
         self._rows.raise_mistakes()
         unit = "s"
@@ -143,11 +145,13 @@ class _Trace:
         if name != "arrival_s":
             return unix or stated or last_unit
         if unix and (unix != "s" or stated in (None, "s")):
+            if not stated:  # A fine clock that counts from a machine's start can look like Unix times.
+                times.refuse_sparse(numbers, unix, longest_gap_s=86400)
             return unix
         if stated in (None, "s"):
             times.refuse_serial_dates(numbers, said_seconds=bool(stated))
         if not stated:
-            times.refuse_unlikely_seconds(numbers)
+            times.refuse_sparse(numbers, "s", longest_gap_s=100)
             if span := max(numbers) - min(numbers):
                 self._tell(
                     f"{column} has no unit. It is read in seconds, which span {times.duration(span)}; "

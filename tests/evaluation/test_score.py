@@ -46,7 +46,7 @@ def test_a_long_run_is_scored_as_the_formula_says():
         return np.array([got, asked]) * 300 / 60 / weights[tenant]
 
     expected = []
-    for start in 28.5 * np.arange(1, 104):
+    for start in 28.5 * np.arange(1, 105):
         got, asked = np.array([rates(tenant, start, start + 60) for tenant in weights]).T
         expected.append(np.minimum(got.max() - got, abs(asked - got)).sum())
     assert Run(requests, Measure(weights=weights)).differences() == approx(expected)

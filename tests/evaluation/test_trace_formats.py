@@ -86,7 +86,7 @@ def test_files_with_one_stem_share_neither_a_tenant_nor_a_prefix(write):
 
 
 def test_hash_ids_become_shared_parts_that_fit_the_input(write):
-    rows = [(0, 700, 1, [0, 1]), (1, 1024, 1, [0, 2, 3]), (2, 2000, 1, [0]), (3, 9, 1, [])]
+    rows = [(0, 700, 1, [0, 1]), (1, 1024, 1, [0, 2.0, 3]), (2, 2000, 1, [0]), (3, 9, 1, [])]
     requests = read_trace(write(mooncake(*rows), "my trace.jsonl"))
     assert [[tokens for _, tokens in each.prefix] for each in requests] == [[512, 188], [512, 512], [512], []]
     assert requests[0].prefix[0] is requests[1].prefix[0]
@@ -140,6 +140,7 @@ def test_times_are_read_in_their_unit(write, column, times, unit):
     [
         ("time", [0, 500, 1000], "8.3 minutes apart.*milliseconds.*--time-unit"),
         ("time", [0, 500000, 1000000], "days apart.*microseconds.*--time-unit"),
+        ("time", [1000000000, 1000500000], "days apart.*microseconds.*--time-unit"),
         ("time", [46082.5, 46082.50002], "serial dates.*--time-unit days"),
         ("arrival_s", [46082.5, 46082.50002], "serial dates.*--time-unit days"),
         ("arrival_s", [1790000000, 1790000000500], "mixes units"),
@@ -197,10 +198,12 @@ def test_a_prefix_is_cut_to_the_input_that_the_server_counted(write):
         (lines(OPENAI[0], 7, OPENAI[1]), ":2: it is not a JSON object"),
         (lines(OPENAI[0], {"created": 1}), ":2: the object has no column for input_tokens, output_tokens"),
         (gzip.compress(FORMATS["azure"].encode())[:-9], "gzip data is damaged or cut short"),
+        ("# March\n" + FORMATS["mooncake"], ":1: it is not a JSON object$"),
+        ("time;input;output\n5;1;1\n1.185;1;1", ":3: arrival_s '1.185' could be read in two ways"),
         (b"PK\x03\x04\0\0", "it is a zip archive or a workbook"),
         (OWN + "\na,0,x,1" * 5000, "and at least 990 more"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_a_mistake_is_named(write, content, message):
     with pytest.raises(EvaluationError, match=message):
