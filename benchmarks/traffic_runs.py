@@ -1,6 +1,7 @@
 """One run of today's traffic on timed vLLM, and the making of many side by side."""
 
 import asyncio
+import os
 import re
 import signal
 from contextlib import AsyncExitStack, nullcontext
@@ -19,8 +20,9 @@ from evaluation.workloads import load_workload
 
 WARM_UP_S, SECONDS = 60, 180
 MAX_TOKENS = 4096
-KVWARDEN_LIMITS = {"short": 200, "shared-prefix": 48}
-"""About as many requests as the L40S holds at once. With long private prompts, that is 12."""
+KVWARDEN_LIMITS = {"short": 100, "shared-prefix": 48}
+"""About as many requests as the L40S holds at once, which for long private prompts is 12. Past 100, kvwarden
+queues them unfairly for its own connections."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,6 @@ class Bench:
                 replay.run(workload, case.name, drain=False), input_read(WARM_UP_S), input_read(SECONDS)
             )
         notes = [f"{times} failed: {failure}" for failure, times in replay.failures.most_common(2)]
-        stolen = f"{load.stolen_since(ticks):.0%} of the CPU stolen"
-        click.echo("; ".join([f"{case.name}: {len(requests)} requests", stolen, *notes]), err=True)
+        machine = f"load average {os.getloadavg()[0]:.1f}, {load.stolen_since(ticks):.0%} of the CPU stolen"
+        click.echo("; ".join([f"{case.name}: {len(requests)} requests", machine, *notes]), err=True)
         return Result(requests, (after[0] - before[0]) / max(after[1] - before[1], 1))
