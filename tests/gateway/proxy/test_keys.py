@@ -24,7 +24,7 @@ def bearer(key):
 @pytest.fixture
 def as_if_public(monkeypatch):
     """The gateway takes its addresses for public ones, though nothing listens beyond loopback."""
-    for module in ("gateway.app", "gateway.admin"):
+    for module in ("gateway.app", "gateway.admin.routes"):
         monkeypatch.setattr(f"{module}.is_loopback", lambda host: host != "127.0.0.1" and is_loopback(host))
 
 
