@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any, ClassVar, Literal
 
 from backends.api import Api
@@ -28,6 +29,12 @@ class Profile:
     context: float = math.inf
     memory: Literal["forecast", "reserved"] = "forecast"
     block: int = 1
+    prefix_cache: bool | None = None
+    """Whether requests with a common prefix share its memory."""
+    engines: int = 1
+    """Its data-parallel copies."""
+    likely_slots: int = 32
+    """What to start from, if it does not publish its slots."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +43,8 @@ class Load:
 
     running: int
     waiting: int
+    kv_used: float | None = None
+    """The part of its KV cache that running requests hold."""
 
 
 class Probe:
@@ -70,17 +79,20 @@ class Probe:
     async def model_names(self) -> tuple[str, ...]:
         return tuple(model["id"] for model in await self.models())
 
-    async def gauges(self, running: str, waiting: str) -> Load | None:
-        """Two gauges from `/metrics`, given as patterns. An absent one means unknown, not 0."""
+    async def gauges(self, running: str, waiting: str, kv_used: str | None = None) -> Load | None:
+        """Gauges from `/metrics`, given as patterns. An absent one means unknown, not 0."""
         page = await self.page("/metrics")
-        values = [_sum_series(page, name) for name in (running, waiting)]
-        return None if values[0] is None or values[1] is None else Load(values[0], values[1])
+        counts = [_series(page, name) for name in (running, waiting)]
+        parts = _series(page, kv_used) if kv_used else []
+        if not all(counts):
+            return None
+        return Load(round(sum(counts[0])), round(sum(counts[1])), fmean(parts) if parts else None)
 
 
-def _sum_series(page: bytes, name: str) -> int | None:
+def _series(page: bytes, name: str) -> list[float]:
     # A full parse of vLLM's 60 KB page would hold up every stream for milliseconds.
-    values = re.findall(rb"\n%b(?:\{.*\})? +(\d+(?:\.\d*)?(?:e\+?\d\d?)?)" % name.encode(), b"\n" + page)
-    return round(sum(map(float, values))) if values else None
+    values = re.findall(rb"\n%b(?:\{.*\})? +(\d+(?:\.\d*)?(?:e[-+]?\d\d?)?)" % name.encode(), b"\n" + page)
+    return list(map(float, values))
 
 
 def positive(value: Any) -> float:

@@ -1,23 +1,20 @@
 """What the gateway must know of a route that uses the GPU: how to size a request and meter its reply."""
 
 import math
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 from msgspec import Struct
 
 from backends.body import Body
 from backends.meter import Head, Meter, WholeMeter
+from backends.prefixes import prefixes_of
 from backends.problem import OPENAI_ERRORS, ErrorShape, bad_request
 from backends.prompt import Prompt
 from backends.tally import Tally
 
 _QUEUE_JUMPING_FIELDS = ("priority", "id_slot", "background", "stream_interval")
-_PREFIX_ENDS = (0, *(round(64 * 2 ** (step / 3)) for step in range(34)))
-_PREFIXES_TO_A_QUARTER = 6
 
 
 class Size(Struct, kw_only=True):
@@ -29,6 +26,8 @@ class Size(Struct, kw_only=True):
     """Whether the gateway will see tokens as they are made."""
     truncate: int | None = None
     """The server keeps no more than this of each prompt."""
+    holds_output: bool = False
+    """Whether its stream may be silent while tokens are made."""
 
 
 class Outbound(Struct):
@@ -56,6 +55,8 @@ class Api:
     default_limit: float = math.inf
     choice_fields: tuple[str, ...] = ()
     truncate_field: str | None = None
+    silent_with_tools: bool = False
+    """Whether the server may send nothing at all until a tool call is complete."""
 
     def resolve(self, body: Body) -> "Api":
         """The format that this body is in, for a route that takes several."""
@@ -67,11 +68,13 @@ class Api:
     def measure(self, body: Body) -> Size:
         prompt = self.read_prompt(body)
         truncate = body.integer(self.truncate_field) if self.truncate_field else None
+        has_tools = len(body.raw("tools") or body.raw("functions") or b"") > len(b"[ ]")
         return Size(
             prompt=prompt,
             limit=self.limit(body),
             sequences=prompt.count * self.choices(body) if self.limit_fields else 1,
-            streams=self.wants_stream(body),
+            streams=self.wants_stream(body) and not (has_tools and self.silent_with_tools),
+            holds_output=has_tools or body.get("include_reasoning") is False,
             truncate=truncate if truncate and truncate > 0 else None,
         )
 
@@ -87,15 +90,7 @@ class Api:
 
     def prefixes(self, body: Body) -> tuple[int, ...]:
         """Hashes of ever longer starts of the prompt. A conversation's next turn shares the last one's."""
-        raw = next(filter(None, map(body.raw, (*self.prompt_fields, *reversed(self.context_fields)))), b"")
-        data, hashes, checksum = memoryview(raw), [], 0
-        for start, end in pairwise(_PREFIX_ENDS):
-            if end >= len(data):
-                break
-            checksum = zlib.crc32(data[start:end], checksum)
-            hashes.append(end << 32 | checksum)
-        # A match on a small part, such as a common system prompt, would draw every request to one server.
-        return tuple(hashes[-_PREFIXES_TO_A_QUARTER:])
+        return prefixes_of(self.read_prompt(body), body).hashes
 
     def choices(self, body: Body) -> int:
         given = body.integers(self.choice_fields)

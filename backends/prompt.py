@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from msgspec import Struct, field
+from msgspec.json import encode
 
 from backends.body import Body
 
@@ -11,6 +12,10 @@ _INLINE_IMAGE = re.compile(r"!\[\]\([^)]*+\)")
 _MEDIA_TYPES = {"image", "image_url", "input_image", "image_embeds", "audio_url", "input_audio", "video_url"}
 _MEDIA_TYPES |= {"input_file", "file", "document"}
 _MEDIA_LISTS = {"images", "image_data", "audio_data", "video_data", "multimodal_data"}
+_TEXT_TYPES = ("text", "input_text", "output_text")
+_IMAGE_CHARACTERS = 2304
+"""As long as the text of an image's usual 576 tokens."""
+_MOST_STAND_INS = 1024
 
 
 class Prompt(Struct):
@@ -22,6 +27,16 @@ class Prompt(Struct):
     """How many separate prompts these make up."""
     templated: bool = False
     """Whether the server adds words of its own, as a chat template does."""
+    stand_ins: list[tuple[int, str]] = field(default_factory=list)
+    """Text that stands for each run of ids and each image, with the number of `texts` before it."""
+
+    def in_order(self) -> str:
+        """All of it as one text, in which two prompts agree for as long as they do in the server."""
+        pieces, done = [], 0
+        for position, stand_in in self.stand_ins:
+            pieces += [*self.texts[done:position], stand_in]
+            done = position
+        return "\0".join([*pieces, *self.texts[done:]])
 
     def add_prompts(self, body: Body, path: str) -> None:
         """A field that holds one prompt, or a list of them; each is text, ids, or a mix."""
@@ -30,6 +45,7 @@ class Prompt(Struct):
             return
         if memoryview(raw)[0] == ord("[") and _are_ids(data := bytes(raw)):
             self.token_ids += data.count(b",") + 1  # Counted without making a million objects.
+            self.stand_ins.append((len(self.texts), data.translate(None, b" \t\r\n]").decode()))
             return
         value = body.get(path)
         several = isinstance(value, list) and not any(isinstance(item, int) for item in value)
@@ -37,7 +53,9 @@ class Prompt(Struct):
         self.count = max(self.count, len(prompts))
         for prompt in prompts:
             pieces = prompt if isinstance(prompt, list) else [prompt]
-            self.token_ids += sum(isinstance(piece, int) for piece in pieces)
+            if ids := [piece for piece in pieces if isinstance(piece, int)]:
+                self.token_ids += len(ids)
+                self.stand_ins.append((len(self.texts), str(ids) if len(prompts) == 1 else ""))
             self.add(pieces)
 
     def add(self, value: Any) -> None:
@@ -54,20 +72,27 @@ class Prompt(Struct):
 
     def _parts_of(self, item: dict[str, Any]) -> list[Any]:
         kind = item.get("type")
+        item.pop("cache_control", None)  # Clients move this mark from one turn to the next.
         if isinstance(kind, str) and kind in _MEDIA_TYPES:
-            self.media += 1
+            self._add_media([item])
             return []
+        if kind in _TEXT_TYPES:  # A text reads the same as a string and as a part.
+            del item["type"]
         for key in _MEDIA_LISTS.intersection(item):
             media = item.pop(key)
-            self.media += len(media) if isinstance(media, list) else bool(media)
+            self._add_media(media if isinstance(media, list) else [media] * bool(media))
         return list(item.values())
+
+    def _add_media(self, items: list[Any]) -> None:
+        self.media += len(items)
+        for item in items[: max(_MOST_STAND_INS - len(self.stand_ins), 0)]:
+            self.stand_ins.append((len(self.texts), f"{hash(encode(item)):x}".ljust(_IMAGE_CHARACTERS)))
 
     def _without_images(self, text: str) -> str:
         """TGI takes an image as Markdown."""
         end = text.rfind(")") + 1  # An unclosed one would be scanned to the end again and again.
-        head, images = _INLINE_IMAGE.subn("", text[:end])
-        self.media += images
-        return head + text[end:]
+        self._add_media(_INLINE_IMAGE.findall(text, 0, end))
+        return _INLINE_IMAGE.sub("", text[:end]) + text[end:]
 
 
 def _are_ids(data: bytes) -> bool:

@@ -6,4 +6,5 @@ cost: {input: 1, output: 2}
 self_tuning: false
 headroom: 0
 burst: 0
+overtake: 0
 stagger: false

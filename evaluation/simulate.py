@@ -4,10 +4,12 @@ import math
 import random
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate
 
 from tqdm import tqdm
 
 from evaluation.arrivals import Arrivals
+from evaluation.chunked import Chunked
 from evaluation.engines import Engine, Job
 from evaluation.runs import Request
 from evaluation.workloads import Workload
@@ -52,6 +54,7 @@ class _Gateway(_NoGateway):
             kv_tokens=(backend and backend.kv_tokens) or engine.kv_tokens,
             memory=engine.memory,
             opening=math.inf if config.self_tuning else None,
+            prefix_cache=isinstance(engine, Chunked) and engine.hardware.prefix_cache,
         )
         policy = replace(policy_of(config), predictor=self._predictor(predictor, random.Random(seed)))
         self._scheduler = Scheduler(policy, [Server(capacity)])
@@ -65,7 +68,7 @@ class _Gateway(_NoGateway):
         if cap := tenant.limits.output_tokens:
             job.limit, job.request.output_tokens = min(job.limit, cap), min(job.request.output_tokens, cap)
         try:
-            account = self._scheduler.submit(tenant, Demand(input_tokens=job.held, limit=job.limit), now)
+            account = self._scheduler.submit(tenant, self._demand(job), now)
         except OverLimit:
             return False
         self._jobs[account], self._accounts[job] = job, account
@@ -85,6 +88,15 @@ class _Gateway(_NoGateway):
                 worth_a_look = True
         if worth_a_look:
             self._dispatch(now)
+
+    def _demand(self, job: Job) -> Demand:
+        parts = job.parts if isinstance(self.engine, Chunked) else ()
+        return Demand(
+            input_tokens=job.held,
+            limit=job.limit,
+            prefixes=tuple(key for key, _ in parts),
+            prefix_ends=tuple(end / job.held for end in accumulate(tokens for _, tokens in parts)),
+        )
 
     def _tenant(self, name: str) -> Tenant:
         if name not in self._tenants:

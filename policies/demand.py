@@ -22,6 +22,14 @@ class Demand:
     """Hashes of ever longer starts of its prompt."""
     reestimate: Callable[[], int] | None = None
     """Gives `input_tokens` anew when its turn comes, as the estimate may have improved meanwhile."""
+    prefix_ends: tuple[float, ...] = ()
+    """The part of the prompt that each of `prefixes` covers. If not given, they are evenly spaced."""
+    holds_output: bool = False
+    """Whether its stream may be silent while tokens are made, as with hidden reasoning or a tool call."""
+
+    def __post_init__(self) -> None:
+        if len(self.prefix_ends) != (count := len(self.prefixes)):
+            self.prefix_ends = tuple((index + 1) / count for index in range(count))
 
     @property
     def prompt_tokens(self) -> float:

@@ -22,3 +22,7 @@ class Policy:
     stagger: bool = False
     preemption: Preemption | None = None
     max_idle_tenants: int = 10_000
+    overtake: float = 0
+    """How far ahead, in service, a tenant may be and still pass a request that does not fit."""
+    longest_cold_wait_s: float = 120
+    """After this, a request no longer waits for its tenant's warm conversations."""

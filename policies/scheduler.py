@@ -15,20 +15,21 @@ import math
 from collections.abc import Collection
 from itertools import count
 
+from policies.admission import Admission
 from policies.bids import Bid, bid_for
 from policies.capacity.server import Server
 from policies.demand import Demand, Usage
 from policies.placement import Placement
 from policies.policy import Policy
+from policies.queueing.conversations import Conversations
 from policies.queueing.eligibility import Eligibility
 from policies.queueing.fair_queue import FairQueue
 from policies.queueing.headroom import QuietTenants
-from policies.queueing.ledger import Ledger
-from policies.queueing.state import Account, Lane, Lease
+from policies.queueing.ledger import Ledger, billed_input
+from policies.queueing.state import Account, Lease
 from policies.tenant import Tenant
 
-_LOOK_AHEAD = 64
-"""How many tenants that cannot go now are passed over in search of one that can."""
+_UNSEEN_CHARGE_S = 0.25
 
 
 class Scheduler:
@@ -39,15 +40,21 @@ class Scheduler:
         self._quiet = QuietTenants()
         self._eligibility = Eligibility(self.queue, self._quiet)
         self._ledger = Ledger(self.queue)
-        self._placement = Placement(policy, self._quiet, self._ledger.lengths)
-        self._numbers = count()
         self._running: dict[Lease, None] = {}
+        self._conversations = conversations = Conversations()
+        self._placement = Placement(policy, self._quiet, self._ledger.lengths, conversations, self._running)
+        self._admission = Admission(
+            self.queue, self._quiet, self._eligibility, conversations, self._placement
+        )
+        self._numbers = count()
         self._preempt_at = math.inf
+        self._unseen_charged_at = -math.inf
 
     @property
     def wake_at(self) -> float:
-        """When a rate limit next lets a waiting tenant go, or a wait grows long enough to preempt."""
-        return min(self._eligibility.next_release_at, self._preempt_at)
+        """When time alone may next let a request go, or a wait grows long enough to preempt."""
+        retry_at = self._admission.retry_at if self.queue.eligible else math.inf
+        return min(self._eligibility.next_release_at, self._preempt_at, retry_at)
 
     def has_waiting(self) -> bool:
         return bool(self.queue.eligible or self._eligibility.held_until)
@@ -75,6 +82,8 @@ class Scheduler:
         account = Account(tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers)
         lane.waiting.push(account)
         tenant.queued += 1
+        if demand.prefixes and self.policy.overtake:
+            self._conversations.arrived(account, now)
         self._quiet.arrived(lane, len(self._running), now)
         self._eligibility.review(lane, now)
         return account
@@ -82,28 +91,16 @@ class Scheduler:
     def admit(self, now: float) -> list[Lease]:
         """Lease out all that fits, in order."""
         leases: list[Lease] = []
-        passed: list[Lane] = []
+
+        def grant(lease: Lease) -> None:
+            self._grant(lease)
+            leases.append(lease)
+
         if self._eligibility.held_until:
             self._eligibility.release_due(now)
-        open_servers = [server for server in self.servers if server.accepting]
-        queue = self.queue
-        while queue.eligible and open_servers and len(passed) < _LOOK_AHEAD and (lane := queue.first()):
-            if lane.tenant.held_until(now) is not None:  # Its tokens, or its use of another pool, have grown.
-                self._eligibility.review(lane, now)
-                continue
-            if account := lane.waiting.next_for(open_servers):
-                able = list(filter(account.may_use, open_servers))
-                if lease := self._placement.place(account, able, now):
-                    self._grant(lease)
-                    leases.append(lease)
-                    continue
-                # Space is saved for it: nobody behind it goes to a server that it could use.
-                open_servers = [server for server in open_servers if server not in able]
-            if open_servers:
-                queue.pass_over(lane)
-                passed.append(lane)
-        for lane in passed:
-            queue.rerank(lane)
+        if len(self.queue.eligible) > 1 and now >= self._unseen_charged_at + _UNSEEN_CHARGE_S:
+            self._charge_unseen(now)
+        self._admission.run([server for server in self.servers if server.accepting], now, grant)
         return leases
 
     def preempt(self, now: float) -> Account | None:
@@ -131,10 +128,15 @@ class Scheduler:
         """Charge a running request up to these totals. True if `admit` may now have more to give."""
         account = lease.account
         worth_a_look = lease.server.advance(output_tokens - account.output_tokens)
+        lease.heard_at = now
+        if input_tokens != lease.demand.input_tokens:
+            lease.server.correct_size(lease, input_tokens)
         if lease.first_token_at is None:
             lease.server.start(lease, now)
             worth_a_look = True
-        self._ledger.charge(account, input_tokens, output_tokens, account.price(input_tokens, output_tokens))
+        if output_tokens:  # Until then, a failure would make it free.
+            billed = billed_input(input_tokens, lease.cached_tokens, self.policy.cached_input)
+            self._ledger.charge(account, input_tokens, output_tokens, account.price(billed, output_tokens))
         return worth_a_look and bool(self.queue.eligible)
 
     def requeue(self, account: Account, now: float) -> None:
@@ -155,8 +157,9 @@ class Scheduler:
             self._ledger.charge_usage(account, usage, self.policy.cached_input)
             self._ledger.learn_length(account, complete)
         if account.lease:
-            self._release(account, now, account.output_tokens if complete else None)
+            self._release(account, now, account.output_tokens if complete else None, usage)
         else:
+            self._conversations.ended(account, None, now, answered=False)
             lane.waiting.remove(account)
             account.tenant.queued -= 1
         if had_waiting:
@@ -171,21 +174,34 @@ class Scheduler:
             self._ledger.charge_usage(account, usage, self.policy.cached_input)
             self.queue.rest(account.lane)
 
+    def _charge_unseen(self, now: float) -> None:
+        """Output that cannot be seen counts towards a tenant's turn as time passes."""
+        self._unseen_charged_at = now
+        for lease in self._running:
+            if lease.demand.holds_output or not lease.demand.streams:
+                self._ledger.prepay_more(lease, lease.server.output_of(lease, now), self.policy.cached_input)
+
     def _grant(self, lease: Lease) -> None:
         account = lease.account
         account.lane.waiting.remove(account)
-        self._ledger.prepay(lease, self.policy.predictor)
+        self._ledger.prepay(lease, self.policy.predictor, self.policy.cached_input)
         account.lease = lease
         lease.server.take(lease)
         self._running[lease] = None
+        if account.demand.prefixes and self.policy.overtake:
+            self._conversations.admitted(lease)
         account.lane.running += 1
         account.tenant.admit(lease.sent_at - account.arrived_at)
         self._eligibility.review(account.lane, lease.sent_at)
 
-    def _release(self, account: Account, now: float, completed_output: int | None) -> None:
+    def _release(
+        self, account: Account, now: float, completed_output: int | None, usage: Usage | None = None
+    ) -> None:
         lease, account.lease = account.lease, None
         assert lease is not None
-        lease.server.give_back(lease, now, completed_output)
+        lease.server.give_back(lease, now, completed_output, usage)
+        if account.demand.prefixes:
+            self._conversations.ended(account, lease.server, now, answered=usage is not None)
         self._ledger.refund(account)
         del self._running[lease]
         account.lane.running -= 1

@@ -154,6 +154,7 @@ class LlamaCpp(Adapter):
             models=await probe.model_names(),
             slots=positive(dig(props, "total_slots")),
             context=positive(dig(props, "default_generation_settings", "n_ctx")),
+            prefix_cache=False,  # Each slot has a cache of its own.
         )
 
     async def load(self, probe: Probe) -> Load | None:

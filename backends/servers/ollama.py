@@ -7,8 +7,10 @@ from msgspec import Raw
 
 from backends.adapter import Adapter, Probe, Profile, routes
 from backends.api import Api, text_length
+from backends.apis.anthropic import Messages
 from backends.apis.openai import Chat, Completions
 from backends.apis.prefill import Embeddings
+from backends.apis.responses import Responses
 from backends.body import Body, count_at, dig
 from backends.meter import Head, Meter, StreamMeter
 from backends.problem import OLLAMA_ERRORS, ErrorShape
@@ -68,6 +70,7 @@ class _Native(Api):
         "images",
     )
     limit_fields: tuple[str, ...] = ("options.num_predict",)
+    silent_with_tools: bool = True
 
     def wants_stream(self, body: Body) -> bool:
         return body.flag("stream", default=True)
@@ -99,7 +102,12 @@ class Ollama(Adapter):
         Adapter.queued
         | routes(_Native(), "/api/generate", "/api/chat")
         | routes(_Embed(), "/api/embed", "/api/embeddings")
-        | routes(Chat(limit_fields=("max_tokens",), choice_fields=()), "/v1/chat/completions")
+        | routes(
+            Chat(limit_fields=("max_tokens",), choice_fields=(), silent_with_tools=True),
+            "/v1/chat/completions",
+        )
+        | routes(Responses(silent_with_tools=True), "/v1/responses")
+        | routes(Messages(silent_with_tools=True), "/v1/messages")
         | routes(Completions(choice_fields=()), "/v1/completions")
     )
     reads = Adapter.reads | {"GET /", "GET /api/version", "GET /api/tags", "GET /api/ps", "POST /api/show"}
@@ -114,7 +122,9 @@ class Ollama(Adapter):
     async def describe(self, probe: Probe) -> Profile:
         names = await probe.model_names()
         return Profile(
-            models=tuple(dict.fromkeys([*names, *(name.removesuffix(":latest") for name in names)]))
+            models=tuple(dict.fromkeys([*names, *(name.removesuffix(":latest") for name in names)])),
+            prefix_cache=False,
+            likely_slots=4,  # It runs one request at a time unless told otherwise, and does not say which.
         )
 
 

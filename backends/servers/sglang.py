@@ -136,18 +136,23 @@ class Sglang(Adapter):
     async def describe(self, probe: Probe) -> Profile:
         info = await probe.json("/server_info") or await probe.json("/get_server_info")
         ranks = await _ranks(probe) or [info]
+        disabled = dig(info, "disable_radix_cache")
         return Profile(
             models=await probe.model_names(),
             slots=sum(positive(dig(rank, "max_running_requests")) for rank in ranks),
             kv_tokens=sum(positive(dig(rank, "max_total_num_tokens")) for rank in ranks),
             context=positive(dig(await probe.models(), 0, "max_model_len")),
+            prefix_cache=not disabled if isinstance(disabled, bool) else None,
+            engines=len(ranks),
         )
 
     async def load(self, probe: Probe) -> Load | None:
         if ranks := await _ranks(probe):
             names = ("num_running_reqs", "num_waiting_reqs")
             return Load(*(sum(count_at(rank, name) or 0 for rank in ranks) for name in names))
-        return await probe.gauges("sglang[:_]num_running_reqs", "sglang[:_]num_queue_reqs")
+        return await probe.gauges(
+            "sglang[:_]num_running_reqs", "sglang[:_]num_queue_reqs", "sglang[:_]token_usage"
+        )
 
     async def count_input(self, probe: Probe, api: Api, body: Body) -> int | None:
         field = "messages" if "messages" in body else "prompt"

@@ -157,15 +157,20 @@ class Vllm(Adapter):
             or engine.get("num_gpu_blocks", 0) * engine.get("block_size", 0)
             for engine in engines
         )
+        caching = re.search(rb'enable_prefix_caching="(True|False)"', b"".join(series))
         return Profile(
             models=await probe.model_names(),
             kv_tokens=kv_tokens or math.inf,
             context=positive(dig(await probe.models(), 0, "max_model_len")),
             block=dig(engines, 0, "block_size") or 1,
+            prefix_cache=caching[1] == b"True" if caching else None,
+            engines=max(len(engines), 1),
         )
 
     async def load(self, probe: Probe) -> Load | None:
-        return await probe.gauges("vllm:num_requests_running", "vllm:num_requests_waiting")
+        return await probe.gauges(
+            "vllm:num_requests_running", "vllm:num_requests_waiting", "vllm:(?:kv|gpu)_cache_usage_perc"
+        )
 
     def splice(self, api: Api, request: Body) -> Splice | None:
         in_use = {name for name in request.names() if name in request} - _STATELESS

@@ -31,6 +31,8 @@ def policy_of(config: Config) -> Policy:
         if pausing.enabled
         else None,
         max_idle_tenants=config.limits.tenants,
+        overtake=config.overtake if config.policy == "vtc" else 0,  # The others are baselines.
+        longest_cold_wait_s=min(Policy().longest_cold_wait_s, config.timeouts.queue / 2),
     )
 
 

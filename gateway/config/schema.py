@@ -169,6 +169,9 @@ class Config:
         0.05, "The part of each server kept free for quiet tenants."
     )
     burst: Price = key(2500, "The service that a tenant back from idle gets before it waits its turn.")
+    overtake: Price = key(
+        200_000, "The service that a tenant may be ahead by and still pass a request that does not fit."
+    )
     stagger: Flag = key(
         True, "Spread admissions out when memory is tight, so that they do not peak together."
     )

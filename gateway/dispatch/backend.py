@@ -17,7 +17,6 @@ from policies import Capacity, Grant, Server
 log = logging.getLogger("fairgate")
 
 _PROFILE_LIFE_S = 30
-_OPENING_SEQUENCES = 32
 
 
 class InFlight(Protocol):
@@ -119,7 +118,7 @@ class Backend:
 
     def take_load(self, load: Load, asked_at: float) -> None:
         self.load, self.load_at = load, time.monotonic()
-        self.server.report(load.running, load.waiting, asked_at, self.load_at)
+        self.server.report(load.running, load.waiting, asked_at, self.load_at, load.kv_used)
         self.may_run_cancelled = load.running > self.server.sequences
         self._on_change()
 
@@ -175,7 +174,7 @@ class Backend:
 
     def _size_server(self) -> None:
         config, profile = self.config, self.profile
-        trusted = config.max_concurrency or (profile.slots if self._publishes_slots else _OPENING_SEQUENCES)
+        trusted = config.max_concurrency or (profile.slots if self._publishes_slots else profile.likely_slots)
         capacity = Capacity(
             slots=min(config.max_concurrency or math.inf, profile.slots),
             kv_tokens=min(config.kv_tokens or math.inf, profile.kv_tokens),
@@ -183,6 +182,8 @@ class Backend:
             memory=profile.memory,
             block=profile.block,
             opening=trusted if self.settings.self_tuning and not self.server.grant else None,
+            prefix_cache=profile.prefix_cache,
+            engines=profile.engines,
         )
         if capacity != self.server.capacity or not self.healthy:
             self.server.resize(capacity)

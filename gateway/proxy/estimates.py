@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 TOKENS_PER_IMAGE = 576
 MAX_TOKENIZED_BYTES = 2**20
 _FIRST_GUESS = 0.25
+_LEAST_RATIO = 1 / 64
+"""A count below this is not of the whole prompt: the server has cut it, or left out what was cached."""
 _SMOOTHING = 0.2
 
 
@@ -27,6 +29,8 @@ class Estimate(Struct):
     lesson: Hashable | None
     """What the true count will teach, if anything."""
     truncated: bool = False
+    images: int = 0
+    kind: Hashable = None
 
 
 class Estimator:
@@ -38,6 +42,7 @@ class Estimator:
 
     def __init__(self) -> None:
         self._ratios: dict[Hashable, float] = {}
+        self._image_tokens: dict[Hashable, float] = {}
 
     def estimate(self, size: Size, kind: Hashable, tokenizer: "Tokenizer | None" = None) -> Estimate:
         """Blocks while a tokenizer runs, so call it from a thread if there is one."""
@@ -51,12 +56,13 @@ class Estimator:
             tokens, exact, lesson = sum(map(len, encodings)), not prompt.templated, None
         else:
             tokens, exact = math.ceil(text_bytes * self._ratios.get(lesson, _FIRST_GUESS)), not text_bytes
-        tokens += prompt.token_ids + prompt.media * TOKENS_PER_IMAGE
+        tokens += prompt.token_ids + round(prompt.media * self._image_tokens.get(kind, TOKENS_PER_IMAGE))
         if size.truncate and tokens > size.truncate * prompt.count:
             return Estimate(size.truncate * prompt.count, exact and prompt.count == 1, text_bytes, None, True)
         if prompt.token_ids or prompt.media or size.truncate or not text_bytes:
             lesson = None
-        return Estimate(max(tokens, 1), exact and not prompt.media, text_bytes, lesson)
+        images = 0 if prompt.token_ids or size.truncate else prompt.media
+        return Estimate(max(tokens, 1), exact and not prompt.media, text_bytes, lesson, False, images, kind)
 
     def revise(self, estimate: Estimate) -> int:
         """Apply what has been learned since. A whole backlog can arrive before the first lesson."""
@@ -65,7 +71,11 @@ class Estimator:
         return estimate.tokens
 
     def learn(self, estimate: Estimate, tokens: int) -> None:
-        if estimate.lesson is not None:
+        if estimate.images:
+            each = max(tokens - estimate.text_bytes * _FIRST_GUESS, 0) / estimate.images
+            known = self._image_tokens.get(estimate.kind, each)
+            self._image_tokens[estimate.kind] = known + (each - known) * _SMOOTHING
+        elif estimate.lesson is not None and tokens >= estimate.text_bytes * _LEAST_RATIO:
             ratio = tokens / estimate.text_bytes
             known = self._ratios.get(estimate.lesson, ratio)
             self._ratios[estimate.lesson] = known + (ratio - known) * _SMOOTHING

@@ -17,7 +17,7 @@ class QueuedRequest:
 
     __slots__ = (
         "_account", "_backend", "_context", "_lease", "_outbound", "_pool", "_rejection", "_relay",
-        "_services", "_waiter",
+        "_services", "_size_known", "_waiter",
     )  # fmt: skip
 
     def __init__(self, services: Services, context: Context) -> None:
@@ -26,6 +26,7 @@ class QueuedRequest:
         self._waiter: asyncio.Future[None] | None = None
         self._rejection: Problem | None = None
         self._relay: Relay | None = None
+        self._size_known = False
         self._pool = services.registry.pool_for(context.to)
         tenant = services.tenants.get(context.tenant)
         self._account = self._pool.submit(self, tenant, context.demand, context.to.requirements)
@@ -87,7 +88,11 @@ class QueuedRequest:
 
     def on_tokens(self, input_tokens: int, output_tokens: int, now: float) -> None:
         context, lease = self._context, self._account.lease
-        context.first_token_at = context.first_token_at or now
+        if input_tokens and not self._size_known:  # Now, so that the requests behind it are sized better.
+            self._size_known = True
+            self._services.sizer.estimator.learn(context.estimate, input_tokens)
+        if output_tokens:
+            context.first_token_at = context.first_token_at or now
         input_tokens = input_tokens or context.estimate.tokens
         if lease and self._pool.scheduler.progress(lease, input_tokens, output_tokens, now):
             self._pool.dispatch()
@@ -104,7 +109,7 @@ class QueuedRequest:
     def on_end(self, relay: Relay) -> None:
         context, account, services = self._context, self._account, self._services
         bill(context, relay, self._lease)
-        if context.usage and context.input_is_exact:  # First, so that those it lets in are sized by it.
+        if context.usage and context.input_is_exact and not self._size_known:  # Before others are let in.
             services.sizer.estimator.learn(context.estimate, context.usage.input_tokens)
         self._pool.settle(account, context.usage, complete=context.outcome == "complete")
         self._pool.update(account.tenant)

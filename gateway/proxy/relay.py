@@ -33,9 +33,9 @@ class Relay:
     """Tokens pass inside the client's callback. `deliver` wakes only to begin, to wait and to end."""
 
     __slots__ = (
-        "_backed_up", "_body", "_context", "_counted", "_deadline", "_expects_tokens", "_heard", "_idle_s",
-        "_keep_alive_timer", "_line", "_observer", "_request", "_requeued", "_splice", "_waiter", "_writer",
-        "backend", "ended", "exchange", "meter", "problem",
+        "_backed_up", "_body", "_context", "_counted", "_deadline", "_expects_tokens", "_heard",
+        "_holds_output", "_idle_s", "_keep_alive_timer", "_line", "_observer", "_prompt_read", "_request",
+        "_requeued", "_splice", "_waiter", "_writer", "backend", "ended", "exchange", "meter", "problem",
     )  # fmt: skip
 
     def __init__(
@@ -54,6 +54,8 @@ class Relay:
         self.ended = self._requeued = False
         self._context, self._writer, self._observer = context, context.writer, observer
         self._expects_tokens = expects_tokens
+        self._holds_output = expects_tokens and bool(context.demand and context.demand.holds_output)
+        self._prompt_read = False
         self._splice = splice
         self._counted = 0
         self._heard = False
@@ -73,7 +75,7 @@ class Relay:
             self._keep_alive_timer.cancel()
         self._request = request
         self._deadline = time.monotonic() + answer_s
-        self._idle_s = self.backend.timeouts.idle
+        self._idle_s = max(self.backend.timeouts.idle, answer_s * self._holds_output)
         self.backend.in_flight.add(self)
         path, mark, query = self._context.request.target.partition("?")
         self._line = method, (request.path or path) + mark + query, headers
@@ -217,10 +219,13 @@ class Relay:
         if self.ended or self.meter is None:
             return
         tally = self.meter.tally
-        if (output := tally.output) or not self.meter.reads_events:  # A comment is no first token.
+        output = tally.output
+        # A stream says how long the prompt was once it has been read, even if its output is hidden.
+        just_read = bool(tally.input) and self.meter.reads_events and not self._prompt_read
+        if output or (just_read and self._holds_output) or not self.meter.reads_events:  # Not for a comment.
             self._deadline = now + self._idle_s
-        if output > self._counted:
-            self._counted = output
+        if output > self._counted or just_read:
+            self._counted, self._prompt_read = output, self._prompt_read or just_read
             self.backend.last_token_at = now
             if self._observer:
                 self._observer.on_tokens(tally.input, output, now)

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from backends import Body, Problem
+from backends.prefixes import Prefixes, prefixes_of
 from gateway.config import Config
 from gateway.dispatch.registry import BackendRegistry
 from gateway.dispatch.routing import Destination, for_model
@@ -49,13 +50,16 @@ class Sizer:
         if estimate.exact:
             _check_length(estimate.tokens, size.prompt.count, to)
         context.to, context.api, context.body, context.estimate = to, api, body, estimate
+        prefixes = Prefixes() if estimate.truncated else prefixes_of(size.prompt, body)
         context.demand = Demand(
             input_tokens=estimate.tokens,
             limit=min(size.limit, most_output or size.limit),
             prompts=size.prompt.count,
             sequences=size.sequences,
             streams=size.streams,
-            prefixes=api.prefixes(body) if len(to.backends) > 1 else (),
+            prefixes=prefixes.hashes,
+            prefix_ends=prefixes.ends,
+            holds_output=size.holds_output,
             reestimate=partial(self.estimator.revise, estimate),
         )
 

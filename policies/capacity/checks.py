@@ -22,6 +22,10 @@ class Margins:
     stagger: bool
     leeway: float
     """`Forecast` explains these two."""
+    quiet: bool = False
+    """Whether it is a quiet tenant's."""
+    room: float = 0
+    """The tokens that must stay free besides."""
 
 
 class Check:
@@ -94,7 +98,7 @@ class MemoryCheck(Check):
             # The server will very likely refuse it at once, so saving memory for it would block others
             # for nothing. In case the estimate is wrong, only one such request is out at a time.
             return self._doubtful is None
-        budget = self._kv_tokens * (1 - margins.spare)
+        budget = self._kv_tokens * (1 - margins.spare) - margins.room
         return budget == math.inf or self.memory.fits(
             stay, budget, now, stagger=margins.stagger, leeway=margins.leeway
         )
@@ -112,7 +116,7 @@ class MemoryCheck(Check):
         self.memory.remove(stay)
         if self._doubtful is stay:
             self._doubtful = None
-        if not stay.demand.streams:
+        if not stay.demand.streams or stay.demand.holds_output:
             self.memory.advance(0)  # Output that is never seen has moved on too.
 
     def looks_too_long(self, stay: Stay) -> bool:
@@ -135,7 +139,8 @@ class LearnedCheck(Check):
         self._tuner.sampler.sent(stay, self._load_of(stay))
 
     def start(self, stay: Stay, now: float) -> None:
-        self._tuner.sampler.first_token(stay, now)
+        if stay.demand.streams:  # Any other's first token may have come with its last.
+            self._tuner.sampler.first_token(stay, now)
 
     def remove(self, stay: Stay, now: float, completed_output: int | None) -> None:
         self._tuner.sampler.ended(stay, now, completed_output)

@@ -5,6 +5,7 @@ from bisect import bisect_left
 from typing import Protocol
 
 from policies.capacity.pace import Pace
+from policies.capacity.prefixes import PrefixCache
 from policies.capacity.stay import Stay
 from policies.demand import Demand
 
@@ -13,6 +14,9 @@ class Memory(Protocol):
     def add(self, stay: Stay) -> None: ...
 
     def remove(self, stay: Stay) -> None: ...
+
+    def resize(self, stay: Stay) -> None:
+        """Its demand has been corrected."""
 
     def advance(self, steps: float) -> None:
         """The running requests have made this many more tokens each, as far as was seen."""
@@ -54,6 +58,10 @@ class Reserved:
     def remove(self, stay: Stay) -> None:
         self._total -= self._reserved.pop(stay)
 
+    def resize(self, stay: Stay) -> None:
+        self.remove(stay)
+        self.add(stay)
+
     def advance(self, steps: float) -> None:
         """A reservation does not change as it fills."""
 
@@ -80,6 +88,9 @@ class Forecast:
 
         peak_k = held_1 + ... + held_k + k * left_k
 
+    A request holds only what is its own. Prefixes that several share, and conversations that are kept,
+    count once, for the whole of the forecast.
+
     A newcomer fits if every peak during its own life stays within the budget. While any `left` is a guess
     and not a request's own limit, so are the peaks, and those may pass the budget by a part, the `leeway`.
 
@@ -95,9 +106,9 @@ class Forecast:
     _CHANGES_PER_REBUILD = 1 / 64
     """Rebuilding is O(running), so a large server does it only after this part of it has changed."""
 
-    def __init__(self, pace: Pace, *, context: float, block: int, bounded: bool) -> None:
+    def __init__(self, pace: Pace, cache: PrefixCache, *, context: float, block: int, bounded: bool) -> None:
         """With no budget to fit in, it is not `bounded`, and only has to say what is used."""
-        self._pace, self._context, self._bounded = pace, context, bounded
+        self._pace, self._cache, self._context, self._bounded = pace, cache, context, bounded
         self._waste = (block - 1) / 2
         self._stays: dict[Stay, None] = {}
         self._changes = 0.0
@@ -115,11 +126,13 @@ class Forecast:
         self._streams = 0
 
     def add(self, stay: Stay) -> None:
+        if self._bounded:
+            self._plan(stay)
         self._stays[stay] = None
         self._streams += stay.demand.streams
         self._changes += 1
-        if not self._bounded:
-            return
+
+    def _plan(self, stay: Stay) -> None:
         left, held, sequences = self._outlook(stay, stay.sent_at)
         self._added += held + sequences * left
         interval = left * (held + sequences * left / 2) / self._paced_budget * self._STAGGER_PACE
@@ -131,6 +144,9 @@ class Forecast:
         del self._stays[stay]
         self._streams -= stay.demand.streams
         self._changes += 1
+
+    def resize(self, stay: Stay) -> None:
+        self._changes = math.inf
 
     def advance(self, steps: float) -> None:
         self._changes = math.inf
@@ -158,7 +174,7 @@ class Forecast:
         )
 
     def used(self, now: float) -> float:
-        return sum(self._outlook(stay, now)[1] for stay in self._stays)
+        return self._common + sum(self._outlook(stay, now)[1] for stay in self._stays)
 
     def committed(self, now: float) -> float:
         self._refresh(now)
@@ -168,6 +184,10 @@ class Forecast:
         left, held, sequences = self._outlook(stay, now)
         return held + sequences * left
 
+    @property
+    def _common(self) -> float:
+        return self._cache.common * self._cache.sharing
+
     def _outlook(self, stay: Stay, now: float) -> tuple[float, float, int]:
         """The steps that a request has left, the tokens it holds, and its sequences."""
         demand = stay.demand
@@ -175,14 +195,18 @@ class Forecast:
         limit = min(demand.limit, self._context - prompt)
         made = min(self._pace.output_of(stay, now, self._context) / demand.sequences, limit)
         left = stay.lengths.left(made, limit, stay.quantile)
-        return left, demand.sequences * (prompt + made + self._waste), demand.sequences
+        held = demand.sequences * (prompt + made + self._waste)
+        if sharing := self._cache.sharing:
+            common = min(self._cache.pinned(demand, 2 if stay in self._stays else 1), prompt)
+            held -= sharing * (common + max(demand.sequences - demand.prompts, 0) * prompt)
+        return left, held, demand.sequences
 
     def _refresh(self, now: float) -> None:
         if self._changes <= len(self._stays) * self._CHANGES_PER_REBUILD:
             return
         self._guessed = any(stay.lengths.ends_before(stay.demand.limit) for stay in self._stays)
         outlooks = sorted((self._outlook(stay, now) for stay in self._stays), reverse=True)
-        held, alive, self._peak = [0.0], [0.0], 0
+        held, alive, self._peak = [self._common], [0.0], self._common
         for left, tokens, sequences in outlooks:
             held.append(held[-1] + tokens)
             alive.append(alive[-1] + sequences)

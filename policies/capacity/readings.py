@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from policies.capacity.stay import Stay
 
 _SHORTEST_ROUND_S = 1
+_REMEMBERED_S = 60
 _FEWEST_EVENTS, _EVENTS_TO_AVERAGE = 4, 32
 _NEGLIGIBLE_WAIT_S = 0.02
 _PREFILL_SPEEDUP = 16
@@ -24,13 +25,26 @@ class Reading:
     speed: float | None
     """Tokens a second, by Little's law: `offered` over the time per token, waits included."""
     needed: float
-    """The load that would be enough if all of the delay beyond the best ever seen were queueing."""
+    """The load that would be enough if all of the delay beyond the best of late were queueing."""
 
     def carried_beside(self, other: "Reading") -> float:
         """How much the server carried, relative to another round, by the best measure that both have."""
         if self.started and other.started:
             return self.started / other.started
         return self.speed / other.speed if self.speed and other.speed else 1
+
+
+class _RecentLeast:
+    """The least of the last minute or two, so that one odd reading is forgotten."""
+
+    def __init__(self) -> None:
+        self.value = self._newer = math.inf
+        self._turn_at = -math.inf
+
+    def add(self, sample: float, now: float) -> None:
+        if now >= self._turn_at:
+            self.value, self._newer, self._turn_at = self._newer, math.inf, now + _REMEMBERED_S
+        self.value, self._newer = min(self.value, sample), min(self._newer, sample)
 
 
 class LoadSampler:
@@ -41,8 +55,7 @@ class LoadSampler:
         self._unstarted: dict[Stay, None] = {}
         self._unseen: dict[Stay, None] = {}
         """The unstarted that will send no first token."""
-        self._best_wait_s = math.inf
-        self._best_token_s = math.inf
+        self._best_wait_s, self._best_token_s = _RecentLeast(), _RecentLeast()
         self._filling = True
         """Until the first request ends, a server that was idle shows nothing of how it runs when busy."""
         self.begin_round(0)
@@ -76,7 +89,7 @@ class LoadSampler:
 
     def first_token(self, stay: Stay, now: float) -> None:
         wait_s = now - stay.sent_at
-        self._best_wait_s = min(self._best_wait_s, wait_s)
+        self._best_wait_s.add(wait_s, now)
         self._wait_s += wait_s
         self._first_tokens += 1
         # Servers take requests in order, so those sent earlier have started too.
@@ -108,8 +121,12 @@ class LoadSampler:
         if completed_output is None:
             return
         demand = stay.demand
-        work = 1 + (completed_output + demand.input_tokens / _PREFILL_SPEEDUP) / demand.sequences
-        self._best_token_s = min(self._best_token_s, (now - stay.sent_at) / work)
+        work = (
+            1
+            + (completed_output + (demand.input_tokens - stay.cached_tokens) / _PREFILL_SPEEDUP)
+            / demand.sequences
+        )
+        self._best_token_s.add((now - stay.sent_at) / work, now)
         self._ends += 1
         if stay.sent_at >= self._began_at:  # Earlier ones lived under another load.
             self._timed_ends += 1
@@ -123,7 +140,7 @@ class LoadSampler:
             return None
         sighted = self._starts >= _FEWEST_EVENTS and self._starts * 4 >= self._ends
         if sighted:
-            warmed_up = not self._first_tokens or elapsed_s >= 4 * self._best_wait_s
+            warmed_up = not self._first_tokens or elapsed_s >= 4 * self._best_wait_s.value
             enough = warmed_up and self._ends >= (_EVENTS_TO_AVERAGE if noisy else _FEWEST_EVENTS)
         else:
             enough = self._timed_ends >= max(_EVENTS_TO_AVERAGE / 2, len(self._sizes))
@@ -133,11 +150,11 @@ class LoadSampler:
         offered, started = self._offered_area / elapsed_s, self._started_area / elapsed_s
         speed = offered * self._work / self._work_s if self._work_s else None
         if not sighted:
-            needed = speed * self._best_token_s if speed else offered
+            needed = speed * self._best_token_s.value if speed else offered
         elif 0 < self._wait_s < _NEGLIGIBLE_WAIT_S * self._first_tokens:
             needed = offered
         elif self._wait_s:
-            on_the_way = (offered - started) * self._best_wait_s * self._first_tokens / self._wait_s
+            on_the_way = (offered - started) * self._best_wait_s.value * self._first_tokens / self._wait_s
             standing = self._least_queued if self._gauged > 1 else 0  # A queue that never empties is excess.
             needed = max(self._peak, min(started + on_the_way, offered * (1 - standing)))
         else:

@@ -7,10 +7,15 @@ from typing import Literal
 from policies.capacity.checks import Check, LearnedCheck, Margins, MemoryCheck, SlotCheck, part_of
 from policies.capacity.memory import Forecast, Memory, Reserved
 from policies.capacity.pace import Pace
+from policies.capacity.prefill import PrefillCheck
+from policies.capacity.prefixes import PrefixCache
 from policies.capacity.stay import Stay
 from policies.capacity.tuner import Tuner
+from policies.demand import Demand, Usage
 
 _STEPS_PER_FORECAST = 4
+_WIDE = 1 / 4
+"""Of the server's sequences or memory."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -26,6 +31,10 @@ class Capacity:
     block: int = 1
     opening: float | None = None
     """With a number, the real capacity is learned, starting from that many sequences."""
+    prefix_cache: bool | None = None
+    """Whether requests with a common prefix share its memory; None if the server does not say."""
+    engines: int = 1
+    """How many read prompts side by side."""
 
 
 @dataclass(slots=True)
@@ -47,6 +56,9 @@ class Server:
         self._pace = Pace()
         self._slots = SlotCheck()
         self._unforecast_tokens = 0
+        self._hits: dict[Stay, float] = {}
+        """The part of each running prompt that the cache's model held when it was sent."""
+        self._kept: dict[int, Demand] = {}
         self.resize(capacity)
 
     @property
@@ -58,35 +70,101 @@ class Server:
         """The recent time per output token of one sequence."""
         return self._pace.token_s
 
+    @property
+    def can_keep(self) -> bool:
+        """Whether setting memory aside for a conversation here would keep it cached."""
+        capacity = self.capacity
+        known = capacity.kv_tokens < math.inf and capacity.memory == "forecast"
+        return known and self.cache.sharing > 0.5 and not self.grant
+
     def resize(self, capacity: Capacity) -> None:
         """Take a new capacity, and forget what was learned about the old one."""
         self.capacity, self._slots.limit = capacity, capacity.slots
-        self.memory = _memory_model(capacity, self._pace)
+        self.cache = PrefixCache(capacity.kv_tokens, capacity.prefix_cache)
+        self.memory = _memory_model(capacity, self._pace, self.cache)
+        self._memory = memory = MemoryCheck(self.memory, capacity.kv_tokens, capacity.context)
         self.tuner = None if capacity.opening is None else Tuner(capacity.opening)
-        memory = MemoryCheck(self.memory, capacity.kv_tokens, capacity.context)
+        self.prefill = self.tuner and PrefillCheck(capacity.engines)
         self._learned = self.tuner and LearnedCheck(self.tuner, self._slots, memory)
-        fresh: list[Check] = [memory, self._learned] if self._learned else [memory]
-        for check in fresh:
-            for lease in self.leases:
+        fresh: list[Check] = [check for check in (memory, self._learned, self.prefill) if check]
+        for lease in self.leases:
+            for check in fresh:
                 check.add(lease)
+                if lease.first_token_at is not None and check is self.prefill:
+                    check.remove(lease, lease.sent_at, None)
+            self.cache.pin(lease.demand, users=1)
+        for demand in self._kept.values():
+            self.cache.pin(demand, keepers=1)
         self._checks = [self._slots, *fresh]
 
     def fits(self, lease: Stay, now: float, *, spare: float, stagger: bool, leeway: float) -> bool:
         """Whether the request can go now. `Margins` explains the keywords."""
+        return self.refusal(lease, now, Margins(spare, stagger, leeway)) is None
+
+    def refusal(self, lease: Stay, now: float, margins: Margins) -> Check | None:
+        """The first check that does not let the request go now."""
         if self.grant:
             sequences, tokens = self.size_of(lease, now)
             within = sequences <= self.grant.sequences and tokens <= self.grant.tokens
-            return within or (self.grant.first_is_free and not self.leases)
+            return None if within or (self.grant.first_is_free and not self.leases) else self._slots
         if not self.leases and self._slots.foreign_sequences(now) < self.capacity.slots:
-            return True
-        margins = Margins(spare, stagger, leeway)
-        return all(check.allows(lease, now, margins) for check in self._checks)
+            # However large it is, it may run alone, once no conversation needs the memory.
+            return self._memory if margins.room and not self._memory.allows(lease, now, margins) else None
+        for check in self._checks:
+            if not check.allows(lease, now, margins):
+                return check
+        return None
 
-    def report(self, running: int, waiting: int, asked_at: float, now: float) -> None:
-        """Take the server's own gauges. They lag, so they only ever correct the ledger."""
+    def is_wide(self, lease: Stay) -> bool:
+        if lease.demand.sequences > max(self._most_sequences * _WIDE, 1):
+            return True
+        kv_tokens = self.capacity.kv_tokens
+        return kv_tokens < math.inf and self.memory.footprint(lease, lease.sent_at) > kv_tokens * _WIDE
+
+    def is_kept_out(self, lease: Stay, since: float) -> bool:
+        """Whether those sent before `since` would leave it no room even if they ran alone."""
+        earlier = [each for each in self.leases if each.sent_at <= since]
+        sequences = sum(each.demand.sequences for each in (lease, *earlier))
+        tokens = sum(self.memory.footprint(each, lease.sent_at) for each in (lease, *earlier))
+        return bool(earlier) and (sequences > self._most_sequences or tokens > self.capacity.kv_tokens)
+
+    @property
+    def _most_sequences(self) -> float:
+        learned = self.tuner.limit if self.tuner and self.capacity.memory == "forecast" else math.inf
+        return min(self.capacity.slots, learned)
+
+    def report(
+        self, running: int, waiting: int, asked_at: float, now: float, kv_used: float | None = None
+    ) -> None:
+        """Take the server's gauges, `kv_used` as a part. They lag, so they only ever correct the ledger."""
         self._slots.report(running + waiting, now)
+        if self.prefill:
+            self.prefill.report(waiting, asked_at, now)
         if self._learned and running:
             self._learned.report(self.leases, running, waiting, asked_at, now)
+        if kv_used is not None and self.capacity.kv_tokens < math.inf and running:
+            self._report_use(running, kv_used * self.capacity.kv_tokens, now)
+
+    def _report_use(self, running: int, used: float, now: float) -> None:
+        unshared, saving = 0.0, self.cache.saved
+        for lease in self.leases:
+            demand = lease.demand
+            unshared += demand.sequences * demand.prompt_tokens + self.output_of(lease, now)
+            saving += max(demand.sequences - demand.prompts, 0) * demand.prompt_tokens
+        # Scaled to our own requests: those that wait hold nothing, and another gateway's are not ours.
+        self.cache.report_use(unshared, saving, used * self.sequences / running)
+        self.memory.advance(0)
+
+    def keep(self, demand: Demand) -> None:
+        """Count a prompt's memory as in use until `release`, whether or not its request runs."""
+        self._kept[id(demand)] = demand
+        self.cache.pin(demand, keepers=1)
+        self.memory.advance(0)
+
+    def release(self, demand: Demand) -> None:
+        del self._kept[id(demand)]
+        self.cache.unpin(demand, keepers=1)
+        self.memory.advance(0)
 
     def size_of(self, lease: Stay, now: float) -> tuple[float, float]:
         """Its sequences and its tokens; for one that is too large, the whole server."""
@@ -112,6 +190,19 @@ class Server:
         self.leases[lease] = None
         for check in self._checks:
             check.add(lease)
+        if self.tuner and self.prefill and self.prefill.counts_as_long(lease):
+            self.tuner.sampler.start(lease, lease.sent_at)  # Its wait is its own prefill, and no queue.
+        if lease.demand.prefixes:
+            self._hits[lease] = self.cache.hit(lease.demand) / max(lease.demand.input_tokens, 1)
+            self.cache.pin(lease.demand, users=1)
+
+    def correct_size(self, lease: Stay, input_tokens: int) -> None:
+        """The server has said how large a running request's prompt really is."""
+        demand = lease.demand
+        lease.cached_tokens *= input_tokens / max(demand.input_tokens, 1)
+        demand.input_tokens = input_tokens
+        self.cache.correct_size(demand)
+        self.memory.resize(lease)
 
     def start(self, lease: Stay, now: float) -> None:
         lease.first_token_at = now
@@ -127,8 +218,18 @@ class Server:
         self._unforecast_tokens = 0
         return True
 
-    def give_back(self, lease: Stay, now: float, completed_output: int | None) -> None:
+    def give_back(
+        self, lease: Stay, now: float, completed_output: int | None, usage: Usage | None = None
+    ) -> None:
         del self.leases[lease]
+        demand = lease.demand
+        self.cache.leave(demand.input_tokens * (1 - max(demand.prefix_ends, default=0)) + lease.output_tokens)
+        if demand.prefixes:
+            hit = self._hits.pop(lease)
+            computed = lease.first_token_at is not None or completed_output is not None
+            self.cache.unpin(demand, users=1, computed=computed)
+            if usage and completed_output is not None:
+                self.cache.report_hit(hit * usage.input_tokens, usage.cached_tokens)
         for check in self._checks:
             check.remove(lease, now, completed_output)
         if completed_output:
@@ -139,8 +240,8 @@ class Server:
         return self._pace.output_of(lease, now, self.capacity.context)
 
 
-def _memory_model(capacity: Capacity, pace: Pace) -> Memory:
+def _memory_model(capacity: Capacity, pace: Pace, cache: PrefixCache) -> Memory:
     if capacity.memory == "reserved":
         return Reserved(context=capacity.context, block=capacity.block)
     bounded = capacity.kv_tokens < math.inf
-    return Forecast(pace, context=capacity.context, block=capacity.block, bounded=bounded)
+    return Forecast(pace, cache, context=capacity.context, block=capacity.block, bounded=bounded)

@@ -15,6 +15,8 @@ class Stay(Protocol):
     sent_at: float
     resumed_from: int
     first_token_at: float | None
+    heard_at: float
+    cached_tokens: float
 
     @property
     def output_tokens(self) -> int:

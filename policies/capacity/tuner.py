@@ -19,6 +19,8 @@ _SHORTEST_REST_S, _LONGEST_REST_S = 1, 30
 _FIRST_STEP = 1 / 16
 _BLIND_STEP = 1 / 4
 _DEEPEST_BLIND_CUT = 6
+_LEAST_LIMIT = 2
+"""One to run and one to follow it, or the server would idle for every round trip."""
 _TOLERANCE, _BLIND_TOLERANCE = 0.03, 0.08
 _RECHECK_DELAY_S = 120
 
@@ -54,7 +56,7 @@ class Tuner:
         """Whether this much more load may go, which would make `sequences` in all."""
         load = self.sampler.load
         if self.limit == math.inf and sequences > self._opening:
-            self.limit = load
+            self.limit = (load + size) * self._opening / sequences
         if load + size > self.limit:
             self._wanted = load + size
             # With every request seen running there is no queue, and no need to wait for a reading.
@@ -82,9 +84,8 @@ class Tuner:
 
     def _cut(self, reading: Reading) -> None:
         self._trial, self._uncut = _Trial.CUT, (self.limit, reading)
-        self.limit = max(
-            reading.needed, reading.offered / (math.inf if reading.started else _DEEPEST_BLIND_CUT)
-        )
+        deepest = 0 if reading.started else reading.offered / _DEEPEST_BLIND_CUT
+        self.limit = max(reading.needed, deepest, _LEAST_LIMIT)
         self._below = None
 
     def _judge_cut(self, reading: Reading, now: float) -> None:

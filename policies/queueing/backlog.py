@@ -2,14 +2,17 @@
 
 from abc import abstractmethod
 from collections import OrderedDict
-from collections.abc import Collection, Iterator
-from itertools import islice
+from collections.abc import Collection, Hashable, Iterator
+from itertools import count, islice
 from typing import Protocol, TypeVar
 
 from policies.capacity.server import Server
 
 
 class Waiting(Protocol):
+    @property
+    def kind(self) -> Hashable: ...
+
     def may_use(self, server: Server) -> bool: ...
 
 
@@ -27,8 +30,12 @@ class Backlog(Collection[T]):
     def remove(self, request: T) -> None: ...
 
     @abstractmethod
+    def firsts(self) -> list[T]:
+        """The request whose turn it is, and then those that could go in its place if it cannot."""
+
     def next_for(self, servers: Collection[Server]) -> T | None:
         """The request whose turn it is on these servers, if there is one."""
+        return next((each for each in self.firsts() if any(map(each.may_use, servers))), None)
 
     @property
     def oldest(self) -> T:
@@ -39,27 +46,39 @@ class Backlog(Collection[T]):
         return next(islice(self, range(len(self))[index], None))
 
 
-class ArrivalOrder(Backlog[T]):
+class ByKind(Backlog[T]):
+    """In order of arrival, with a line for each kind of request so that one kind need not hold up another."""
+
     def __init__(self) -> None:
-        self._requests: OrderedDict[T, None] = OrderedDict()
+        self._kinds: OrderedDict[T, Hashable] = OrderedDict()
+        self._lines: dict[Hashable, OrderedDict[T, int]] = {}
+        self._places = count(1)
 
     def __len__(self) -> int:
-        return len(self._requests)
+        return len(self._kinds)
 
     def __iter__(self) -> Iterator[T]:
-        return iter(self._requests)
+        return iter(self._kinds)
 
     def __contains__(self, request: object) -> bool:
-        return request in self._requests
+        return request in self._kinds
 
     def push(self, request: T, *, front: bool = False) -> None:
-        self._requests[request] = None
+        self._kinds[request] = kind = request.kind
+        line = self._lines.setdefault(kind, OrderedDict())
+        line[request] = -next(self._places) if front else next(self._places)
         if front:
-            self._requests.move_to_end(request, last=False)
+            self._kinds.move_to_end(request, last=False)
+            line.move_to_end(request, last=False)
 
     def remove(self, request: T) -> None:
-        del self._requests[request]
+        kind = self._kinds.pop(request)
+        del self._lines[kind][request]
+        if not self._lines[kind]:
+            del self._lines[kind]
 
-    def next_for(self, servers: Collection[Server]) -> T | None:
-        first = next(iter(self._requests))
-        return first if any(map(first.may_use, servers)) else None
+    def firsts(self) -> list[T]:
+        if len(self._lines) == 1:
+            return [self.oldest]
+        firsts = (next(iter(line.items())) for line in self._lines.values())
+        return [request for request, _ in sorted(firsts, key=lambda first: first[1])]

@@ -16,11 +16,11 @@ at most that one allowance. The clock is made of
   ever. It never lifts a tenant past every eligible one, which is all that the paper's proofs ask of it.
 
 The bound. Let D be the most service that a tenant has had admitted and unsettled, over its weight,
-and P the most it has had prepaid. A tenant is admitted only with the least counter, which is at most
-P above the least `served`; until its next admission it gains at most D; and a newcomer starts at most
-A lower. So among eligible tenants
+P the most it has had prepaid, and W = overtake / weight. A tenant is admitted only within W of the least
+counter, which is at most P above the least `served`; until its next admission it gains at most D; and a
+newcomer starts at most A lower. So among eligible tenants
 
-    max served - min served <= D + P + A
+    max served - min served <= D + P + A + W
 
 and two tenants that stay eligible get service, over weight, within twice that of each other.
 """
@@ -60,6 +60,7 @@ class FairQueue:
         self._most_unsettled = 0.0
         self._most_prepaid = 0.0
         self._most_allowance = 0.0
+        self._most_lead = 0.0
 
     def open(self, tenant: Tenant) -> Lane:
         """The tenant's lane, counted as active until `rest` finds it empty."""
@@ -128,12 +129,19 @@ class FairQueue:
 
     def take_turn(self, lane: Lane, prepaid: float) -> None:
         """Record that the lane had a request admitted, which has left its backlog."""
-        lane.prepaid += prepaid
+        self.prepay(lane, prepaid)
         lane.since_turn = 0
-        self._most_prepaid = max(self._most_prepaid, lane.prepaid / lane.weight)
         self.eligible.move_to_end(lane)
         if lane.waiting:
             self._last_turn = lane
+
+    def prepay(self, lane: Lane, service: float) -> None:
+        lane.prepaid += service
+        self._most_prepaid = max(self._most_prepaid, lane.prepaid / lane.weight)
+
+    def record_lead(self, lead: float) -> None:
+        """A lane has been admitted with a counter this far above the least."""
+        self._most_lead = max(self._most_lead, lead)
 
     def serve(self, lane: Lane, service: float) -> None:
         gain = service / lane.weight
@@ -166,8 +174,8 @@ class FairQueue:
 
     @property
     def gap_bound(self) -> float:
-        """D + P + A, from the largest values seen so far."""
-        return self._most_unsettled + self._most_prepaid + self._most_allowance
+        """D + P + A + W, from the largest values seen so far."""
+        return self._most_unsettled + self._most_prepaid + self._most_allowance + self._most_lead
 
     def _level_for(self, lane: Lane) -> float:
         """Bring the clock up to date, and return the level that this lane is lifted to."""

@@ -9,20 +9,35 @@ from policies.queueing.state import Account, Lease
 _EVERYONE_WINDOW = 256
 
 
+def billed_input(input_tokens: float, cached_tokens: float, cached_input: float) -> float:
+    """`cached_input` is what a cached token counts for, as a part of a fresh one."""
+    return input_tokens - min(cached_tokens, input_tokens) * (1 - cached_input)
+
+
 class Ledger:
     def __init__(self, queue: FairQueue) -> None:
         self._queue = queue
         self.lengths = Lengths(_EVERYONE_WINDOW)
         """Of all tenants' recent replies."""
 
-    def prepay(self, lease: Lease, predictor: Predictor) -> None:
+    def prepay(self, lease: Lease, predictor: Predictor, cached_input: float) -> None:
         account, demand = lease.account, lease.demand
         each = predictor(account, account.lane.lengths, self.lengths) if demand.limit else 0
         account.predicted_output = each * demand.sequences
         # A prompt past the context is refused or cut, and must not hold its tenant back meanwhile.
         input_tokens = min(demand.input_tokens, lease.server.capacity.context * demand.prompts)
+        input_tokens = billed_input(input_tokens, lease.cached_tokens, cached_input)
         account.prepaid = max(account.price(input_tokens, account.predicted_output) - account.service, 0)
         self._queue.take_turn(account.lane, account.prepaid)
+
+    def prepay_more(self, lease: Lease, output_tokens: int, cached_input: float) -> None:
+        """Raise the prepayment to cover output that has been made and not yet seen."""
+        account = lease.account
+        input_tokens = billed_input(lease.demand.input_tokens, lease.cached_tokens, cached_input)
+        more = account.price(input_tokens, output_tokens) - account.service - account.prepaid
+        if more > 0:
+            account.prepaid += more
+            self._queue.prepay(account.lane, more)
 
     def charge(self, account: Account, input_tokens: int, output_tokens: int, service: float) -> None:
         """Move an account to new totals. Service comes out of the prepayment first."""
@@ -42,9 +57,8 @@ class Ledger:
             lane.prepaid -= drawn
 
     def charge_usage(self, account: Account, usage: Usage, cached_input: float) -> None:
-        """`cached_input` is what a cached token counts for, as a part of a fresh one."""
-        billed_input = usage.input_tokens - usage.cached_tokens * (1 - cached_input)
-        service = account.price(billed_input, usage.output_tokens)
+        input_tokens = billed_input(usage.input_tokens, usage.cached_tokens, cached_input)
+        service = account.price(input_tokens, usage.output_tokens)
         self.charge(account, usage.input_tokens, usage.output_tokens, service)
 
     def refund(self, account: Account) -> None:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 
 from policies.capacity.server import Server
 from policies.cost import CostFunction
 from policies.demand import Demand
 from policies.lengths import Lengths
-from policies.queueing.backlog import ArrivalOrder, Backlog
+from policies.queueing.backlog import Backlog, ByKind
 from policies.tenant import Tenant
 
 _OWN_WINDOW = 32
@@ -33,8 +33,10 @@ class Lane:
     unshared: float = 0
     """The part of `served` that other gateways have yet to hear of."""
     unshared_lift: bool = False
-    waiting: Backlog[Account] = field(default_factory=ArrivalOrder)
+    waiting: Backlog[Account] = field(default_factory=ByKind)
     lengths: Lengths = field(default_factory=lambda: Lengths(_OWN_WINDOW))
+    pauses: tuple[float, ...] = ()
+    """For its latest long prompts, the seconds since the reply that each follows; infinite for none."""
 
     @property
     def counter(self) -> float:
@@ -69,9 +71,21 @@ class Account:
     service: float = 0
     pauses: int = 0
     settled: bool = False
+    blocked_since: float | None = None
+    """When its turn first came and it did not fit."""
 
     def may_use(self, server: Server) -> bool:
         return self.servers is None or server in self.servers
+
+    @property
+    def kind(self) -> Hashable:
+        """Requests of one kind can use the same servers, and differ in size by at most four times."""
+        demand = self.demand
+        return (
+            id(self.servers),
+            (demand.input_tokens >> 8).bit_length() // 2,
+            demand.sequences.bit_length() // 2,
+        )
 
     def price(self, input_tokens: float, output_tokens: float) -> float:
         """h is a function of one generation, so several are priced as that many average ones."""
@@ -95,6 +109,10 @@ class Lease:
     first_token_at: float | None = None
     can_pause: Callable[[], bool] | None = None
     """Set by the scheduler's driver: whether the generation could be resumed exactly from where it is."""
+    heard_at: float = 0
+    """When its output last grew."""
+    cached_tokens: float = 0
+    """The part of its input that the server is expected not to read again."""
     demand: Demand = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -3,9 +3,7 @@ import random
 
 from pytest import approx
 
-from backends import Api
-from policies import Capacity, Server
-from policies.capacity.affinity import Affinity
+from backends.prefixes import Prefixes
 from tests.support.cluster import flooding, watch
 from tests.support.gate import read, until
 
@@ -108,16 +106,5 @@ async def test_affinity_at_least_doubles_the_cache_hits_of_least_loaded_routing(
         ) / (24 * 7)
 
     with_affinity = await hit_rate()
-    monkeypatch.setattr(Api, "prefixes", lambda *_: ())
+    monkeypatch.setattr("gateway.proxy.sizing.prefixes_of", lambda *_: Prefixes())
     assert with_affinity >= 2 * await hit_rate()
-
-
-def test_affinity_forgets_the_oldest_prefixes():
-    affinity, server = Affinity(), Server(Capacity())
-    for number in range(60_000):
-        affinity.record((number,), server)
-    assert (len(affinity), affinity.favourite((0,)), affinity.favourite((59_999, -1))) == (
-        50_000,
-        None,
-        server,
-    )

@@ -1,0 +1,52 @@
+"""Hashes of ever longer starts of a prompt, by which requests are seen to share one. No text is kept."""
+
+from itertools import accumulate
+from typing import NamedTuple
+
+from backends.body import Body
+from backends.prompt import Prompt
+
+_SHORTEST_BLOCK = 512
+_BLOCKS_TO_DOUBLE = 64
+"""Blocks grow with the prompt, so a long one has few, and a match is short by at most 1/64."""
+_MOST_BLOCKS = 768
+_ENDS = tuple(
+    accumulate(
+        range(_MOST_BLOCKS),
+        lambda end, _: end + max(_SHORTEST_BLOCK, end // _BLOCKS_TO_DOUBLE),
+        initial=_SHORTEST_BLOCK,
+    )
+)
+_CACHE_KEYS = (
+    *("model", "lora", "lora_path", "parameters.adapter_id"),
+    *("cache_salt", "extra_key", "previous_response_id"),
+    *("chat_template", "chat_template_kwargs"),
+)
+"""Requests that differ in any of these share nothing in a server's cache."""
+
+
+class Prefixes(NamedTuple):
+    hashes: tuple[int, ...] = ()
+    ends: tuple[float, ...] = ()
+    """The part of the prompt that each covers."""
+
+
+def prefixes_of(prompt: Prompt, body: Body) -> Prefixes:
+    text = prompt.in_order() if prompt.count == 1 else ""
+    if len(text) < _SHORTEST_BLOCK:
+        return Prefixes()
+    # Python's own hash is keyed anew in each process, so nobody can forge a match with another's prompt.
+    chain = hash(tuple(bytes(_raw(body, path)) for path in _CACHE_KEYS))
+    hashes, start = [], 0
+    for end in _ENDS:
+        if end > len(text):
+            break
+        hashes.append(chain := hash((chain, text[start:end])))
+        start = end
+    return Prefixes(tuple(hashes), tuple(end / len(text) for end in _ENDS[: len(hashes)]))
+
+
+def _raw(body: Body, path: str) -> memoryview:
+    parent = body.raw(path.partition(".")[0]) or b""
+    nested = "." in path and bytes(memoryview(parent)[:1]) == b"{"
+    return memoryview((body.raw(path) or b"") if nested else parent)
