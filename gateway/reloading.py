@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gateway.app import Gateway, check_files
 from gateway.config import Config, ConfigError
+from gateway.config.child import parsing_in_child
 
 log = logging.getLogger("fairgate")
 
@@ -40,7 +41,8 @@ async def follow(
 
 async def _reload(gateway: Gateway, read: Callable[[], Config]) -> None:
     try:
-        config = await asyncio.to_thread(read)
+        with parsing_in_child():
+            config = await asyncio.to_thread(read)
         await asyncio.to_thread(check_files, config)
         gateway.apply(config)
     except Exception as error:  # Whatever is wrong with a file, it must not end the streams.

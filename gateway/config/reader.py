@@ -6,19 +6,32 @@ a tenant named `no` or `010` from becoming False or 8.
 
 import os
 import re
+from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import yaml
 from yaml import MappingNode, Node, ScalarNode, SequenceNode
 
+from gateway.config.bounds import (
+    MAX_CHARACTERS,
+    MAX_FILE_BYTES,
+    MAX_MISTAKES,
+    MAX_VALUE_CHARACTERS,
+    TooLargeError,
+    compose,
+)
 from gateway.config.keys import digest, digest_of_entry
 from gateway.config.schema import Config
 from gateway.config.shapes import ListOf, MapOf, Section, Shape, may_be_empty, shape_of
 from gateway.config.text_files import decode
 from gateway.config.values import VARIABLE, Listen, RedisUrl, Text, nearest
 
-MAX_FILE_BYTES = 8 * 2**20
+PARSER: ContextVar[Callable[..., Config]] = ContextVar("parser")
+"""What `load` calls in place of `parse`, where set."""
+_TOO_LARGE = f"is over {MAX_FILE_BYTES // 2**20} MiB, the limit for a config file"
+_MESSAGE_CHARACTERS = 500
 _INVALID: Any = object()
 
 
@@ -32,31 +45,35 @@ def load(path: Path, *, offline: bool = False) -> Config:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
         if len(data) > MAX_FILE_BYTES:
-            raise ValueError(f"is over {MAX_FILE_BYTES} bytes")
+            raise ValueError(_TOO_LARGE)
         text = decode(data)
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}") from None
     except ValueError as error:
         raise ConfigError(f"{path}: {error}") from None
-    return parse(text, str(path), offline=offline)
+    return PARSER.get(parse)(text, str(path), offline=offline)
 
 
 def parse(text: str, source: str = "config", *, offline: bool = False) -> Config:
+    if len(text) > MAX_FILE_BYTES:
+        raise ConfigError(f"{source}: {_TOO_LARGE}")
     reader = _Reader(offline)
     try:
         # Text pasted from a web page or a chat is often spaced with no-break spaces.
-        root = yaml.compose(text.replace("\xa0", " ").rstrip("\x1a"), yaml.SafeLoader)
+        root = compose(text.replace("\xa0", " ").rstrip("\x1a"))
         config: Config = Config() if root is None else reader.read(root, shape_of(Config), "")
+    except TooLargeError as error:
+        raise ConfigError("\n".join([*reader.report(source), f"{source}:{error.line}: {error}"])) from None
     except yaml.MarkedYAMLError as error:
         # Not the whole message, which quotes the line and so perhaps a key.
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
         hint += '; inside [ ] or { }, write "${VAR}" in quotes' if "but got '{'" in str(error.problem) else ""
         raise ConfigError(f"{source}:{line}: not valid YAML: {error.problem}{hint}") from None
-    except (yaml.YAMLError, RecursionError) as error:
+    except (yaml.YAMLError, ValueError, OverflowError) as error:  # The last two: an escape beyond Unicode.
         raise ConfigError(f"{source}: not valid YAML: {str(error).splitlines()[0]}") from None
     if reader.mistakes:
-        raise ConfigError("\n".join(f"{source}:{line}: {what}" for line, what in sorted(reader.mistakes)))
+        raise ConfigError("\n".join(reader.report(source)))
     return config
 
 
@@ -64,10 +81,26 @@ def _is_null(node: Node) -> bool:
     return node.tag == "tag:yaml.org,2002:null"
 
 
-def _expand(match: re.Match[str]) -> str:
-    if match[1] not in os.environ:
-        raise KeyError(match[1])
-    return os.environ[match[1]]
+def _expand(node: ScalarNode, path: str) -> str:
+    """Measures before it joins, since one value can name a long variable thousands of times."""
+    parts, length = re.split(VARIABLE, node.value), 0
+    for i, part in enumerate(parts):
+        if i % 2:
+            parts[i] = os.environ[part]
+        length += len(parts[i])
+        if length > MAX_VALUE_CHARACTERS:
+            cause = f"is over {MAX_VALUE_CHARACTERS:,} characters once `${{VAR}}` is expanded"
+            raise TooLargeError(_line(node), _shortened(f"{path} {cause}"))
+    return "".join(parts)
+
+
+def _line(node: Node) -> int:
+    return node.start_mark.line + 1
+
+
+def _shortened(message: str) -> str:
+    half = _MESSAGE_CHARACTERS // 2
+    return message if len(message) <= _MESSAGE_CHARACTERS else f"{message[:half]}...{message[-half:]}"
 
 
 def _stand_in(kind: Text, path: str) -> str | None:
@@ -85,8 +118,15 @@ class _Reader:
         self._offline = offline
         self.mistakes: set[tuple[int, str]] = set()
         self._first_use: dict[object, str] = {}
+        self._characters = 0
+        self._failures = 0
+        """Repeats too, which `mistakes` holds once."""
+
+    def report(self, source: str) -> list[str]:
+        return [f"{source}:{line}: {what}" for line, what in sorted(self.mistakes)]
 
     def read(self, node: Node, shape: Shape, path: str) -> Any:
+        self._count(node, path)  # A long name is repeated in the path of all that is under it.
         match shape:
             case Section():
                 return self._section(node, shape, path)
@@ -100,8 +140,19 @@ class _Reader:
                 return self._value(node, shape, path)
 
     def _fail(self, node: Node, message: str) -> Any:
-        self.mistakes.add((node.start_mark.line + 1, message))
+        if self._failures == MAX_MISTAKES:
+            raise TooLargeError(
+                _line(node), f"there are over {MAX_MISTAKES} mistakes; the rest are not listed"
+            )
+        self.mistakes.add((_line(node), _shortened(message)))
+        self._failures += 1
         return _INVALID
+
+    def _count(self, node: Node, text: str) -> None:
+        self._characters += len(text)
+        if self._characters > MAX_CHARACTERS:
+            cause = f"over {MAX_CHARACTERS:,} characters once `${{VAR}}` and full key names are expanded"
+            raise TooLargeError(_line(node), f"the file is {cause}")
 
     def _value(self, node: Node, kind: Text, path: str) -> Any:
         if not isinstance(node, ScalarNode):
@@ -110,7 +161,9 @@ class _Reader:
             return self._fail(node, f"{path} has no value")
         try:
             stand_in = self._offline and re.search(VARIABLE, node.value) and _stand_in(kind, path)
-            text = stand_in or re.sub(VARIABLE, _expand, node.value).strip()
+            text = stand_in or _expand(node, path)
+            self._count(node, text)
+            text = text.strip()
             value = kind.parse(text)
             self._claim(value, path)
         except KeyError as missing:
@@ -133,29 +186,37 @@ class _Reader:
             raise ValueError(f"is the same as {first}")
 
     def _pairs(self, node: Node, path: str) -> dict[str, tuple[Node, Node]]:
+        """A map's own keys beat merged ones, and an earlier merge beats a later one."""
+        layers, pending = [], [node]
+        while pending:  # Not recursive, since a chain of merges can be long.
+            pairs, bases = self._as_written(pending.pop(), path)
+            layers.append(pairs)
+            pending += reversed(bases)
+        return {name: pair for layer in reversed(layers) for name, pair in layer.items()}
+
+    def _as_written(self, node: Node, path: str) -> tuple[dict[str, tuple[Node, Node]], list[Node]]:
+        """A map's own pairs, and the maps that it merges."""
         if _is_null(node):
-            return {}
+            return {}, []
         if not isinstance(node, MappingNode):
             self._fail(node, f"{path or 'the file'} must hold `key: value` lines")
-            return {}
-        merged: dict[str, tuple[Node, Node]] = {}
+            return {}, []
+        bases: list[Node] = []
         pairs: dict[str, tuple[Node, Node]] = {}
         for key, value in node.value:
             name = key.value.strip() if isinstance(key, ScalarNode) else ""
             if key.tag == "tag:yaml.org,2002:merge":
-                for base in value.value if isinstance(value, SequenceNode) else [value]:
-                    merged = self._pairs(base, path) | merged
+                bases += value.value if isinstance(value, SequenceNode) else [value]
             elif not name or not name.isprintable():
                 self._fail(key, f"{path or 'the file'} has a key that is empty or not plain text")
             elif name in pairs:
-                first = pairs[name][0].start_mark.line + 1
-                self._fail(key, f"{_join(path, name)} is given twice, first on line {first}")
+                self._fail(key, f"{_join(path, name)} is given twice, first on line {_line(pairs[name][0])}")
             else:
                 pairs[name] = key, value
-        return merged | pairs
+        return pairs, bases
 
     def _section(self, node: Node, section: Section, path: str) -> Any:
-        before = len(self.mistakes)
+        before = self._failures
         if section.shorthand and isinstance(node, ScalarNode):
             pairs: dict[str, tuple[Node, Node]] = {section.shorthand: (node, node)}
         else:
@@ -171,7 +232,7 @@ class _Reader:
         for name, entry in section.entries.items():
             if entry.required and name not in values:
                 self._fail(node, f"{_join(path, name)} is missing")
-        if len(self.mistakes) > before:
+        if self._failures > before:
             return _INVALID
         try:
             return section.build(**values)

@@ -18,7 +18,8 @@ VARIABLE = r"\$\{([A-Za-z_]\w*)\}"
 def nearest(word: str, known: Iterable[str]) -> str:
     """A hint to put after a complaint about `word`."""
     options = list(known)
-    close = difflib.get_close_matches(word.lower(), options, n=1, cutoff=0.5)
+    # A far longer word is near to nothing, and slow to compare.
+    close = difflib.get_close_matches(word[:200].lower(), options, n=1, cutoff=0.5)
     return f"did you mean {close[0]}?" if close else f"choose from {', '.join(options)}"
 
 
@@ -69,7 +70,8 @@ class Number(Text):
 
     def parse(self, text: str) -> float:
         units = {"": 1.0, **{name.lower(): size for name, size in self.units}}
-        match = re.fullmatch(rf"({_NUMBER})\s*(\S*)", text)
+        # Atomic, or a long run of digits that fails to match would take cubic time.
+        match = re.fullmatch(rf"((?>{_NUMBER}))\s*(\S*)", text)
         if not match or match[2].lower() not in units:
             hint = (
                 f", with or without a unit ({', '.join(name for name, _ in self.units)})"
@@ -174,7 +176,7 @@ class RedisUrl(Text):
         return text
 
     def show(self, value: Any) -> str:
-        return re.sub(r"(?<=://).*(?=@)|(?<=password=)[^&]*", "***", value)
+        return re.sub(r"^(\w+://).*(?=@)|(?<=password=)[^&]*", r"\1***", value)
 
 
 class Route(Text):

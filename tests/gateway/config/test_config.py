@@ -62,7 +62,8 @@ def test_check_names_every_mistake_with_its_line_and_the_nearest_key(tmp_path):
         ("tls: {key_file: k.pem}", "no cert_file"),
         ("cost: {input: 0, output: 0}", "price above 0"),
         ("cost: {cached_input: 5}", "above input"),
-        ("tenants: &a {<<: *a}", "not valid YAML"),
+        ("tenants: &a {<<: *a}", "inside its own anchor"),
+        (r'usage_log: "\UFFFFFFFF"', "not valid YAML"),
     ],
 )
 def test_a_mistake_is_explained_without_showing_a_secret(text, message):
