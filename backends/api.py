@@ -79,11 +79,11 @@ class Api:
         )
 
     def read_prompt(self, body: Body) -> Prompt:
-        prompt = Prompt()
+        context = body.values(self.context_fields)
+        prompt = Prompt(templated=bool(context))
+        prompt.take_attachments(context)
         for name in self.prompt_fields:
             prompt.add_prompts(body, name)
-        context = body.values(self.context_fields)
-        prompt.templated = bool(context)
         if context:
             prompt.add(context)
         return prompt

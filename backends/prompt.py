@@ -78,10 +78,14 @@ class Prompt(Struct):
             return []
         if kind in _TEXT_TYPES:  # A text reads the same as a string and as a part.
             del item["type"]
-        for key in _MEDIA_LISTS.intersection(item):
-            media = item.pop(key)
-            self._add_media(media if isinstance(media, list) else [media] * bool(media))
+        self.take_attachments(item)
         return list(item.values())
+
+    def take_attachments(self, fields: dict[str, Any]) -> None:
+        """Media that is listed beside a text. It may belong anywhere in that text, so it counts first."""
+        for key in _MEDIA_LISTS.intersection(fields):
+            media = fields.pop(key)
+            self._add_media(media if isinstance(media, list) else [media] * bool(media))
 
     def _add_media(self, items: list[Any]) -> None:
         self.media += len(items)

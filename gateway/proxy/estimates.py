@@ -31,6 +31,8 @@ class Estimate(Struct):
     truncated: bool = False
     images: int = 0
     kind: Hashable = None
+    image_tokens: int = 0
+    """The part of `tokens` that is a guess at its images."""
 
 
 class Estimator:
@@ -56,19 +58,28 @@ class Estimator:
             tokens, exact, lesson = sum(map(len, encodings)), not prompt.templated, None
         else:
             tokens, exact = math.ceil(text_bytes * self._ratios.get(lesson, _FIRST_GUESS)), not text_bytes
-        tokens += prompt.token_ids + round(prompt.media * self._image_tokens.get(kind, TOKENS_PER_IMAGE))
+        image_tokens = self._guess_images(prompt.media, kind)
+        tokens += prompt.token_ids + image_tokens
         if size.truncate and tokens > size.truncate * prompt.count:
             return Estimate(size.truncate * prompt.count, exact and prompt.count == 1, text_bytes, None, True)
         if prompt.token_ids or prompt.media or size.truncate or not text_bytes:
             lesson = None
         images = 0 if prompt.token_ids or size.truncate else prompt.media
-        return Estimate(max(tokens, 1), exact and not prompt.media, text_bytes, lesson, False, images, kind)
+        exact = exact and not prompt.media
+        return Estimate(max(tokens, 1), exact, text_bytes, lesson, False, images, kind, image_tokens)
 
     def revise(self, estimate: Estimate) -> int:
         """Apply what has been learned since. A whole backlog can arrive before the first lesson."""
         if ratio := self._ratios.get(estimate.lesson):
             estimate.tokens = math.ceil(estimate.text_bytes * ratio)
+        elif estimate.images:
+            image_tokens = self._guess_images(estimate.images, estimate.kind)
+            estimate.tokens = max(estimate.tokens + image_tokens - estimate.image_tokens, 1)
+            estimate.image_tokens = image_tokens
         return estimate.tokens
+
+    def _guess_images(self, count: int, kind: Hashable) -> int:
+        return round(count * self._image_tokens.get(kind, TOKENS_PER_IMAGE))
 
     def learn(self, estimate: Estimate, tokens: int) -> None:
         if estimate.images:

@@ -88,7 +88,9 @@ class QueuedRequest:
 
     def on_tokens(self, input_tokens: int, output_tokens: int, now: float) -> None:
         context, lease = self._context, self._account.lease
-        if input_tokens and not self._size_known:  # Now, so that the requests behind it are sized better.
+        if self._account.demand.prompts > 1:  # The count may cover only those that have been read so far.
+            input_tokens = max(input_tokens, context.estimate.tokens)
+        elif input_tokens and not self._size_known:  # Now, so that the requests behind it are sized better.
             self._size_known = True
             self._services.sizer.estimator.learn(context.estimate, input_tokens)
         if output_tokens:
