@@ -31,14 +31,15 @@ class Admission:
     def run(self, servers: list[Server], now: float, grant: Callable[[Lease], None]) -> None:
         self.retry_at = math.inf
         self._conversations.expire(now)
+        self._conversations.keep_to(servers)
         while (blocked := self._in_order(servers, now, grant)) and self._placement.policy.overtake:
-            if not any(self._overtake(each, now, grant) for each in blocked):
+            if not any(self._overtake(each, blocked, now, grant) for each in blocked):
                 self.retry_at = min(self.retry_at, self._conversations.next_expiry_at)
                 return
 
-    def _in_order(self, servers: list[Server], now: float, grant: Callable[[Lease], None]) -> list[Blocked]:
+    def _in_order(self, pool: list[Server], now: float, grant: Callable[[Lease], None]) -> list[Blocked]:
         """Gives the request whose turn it is on each server that has no room for it."""
-        queue = self._queue
+        queue, servers = self._queue, pool
         blocked: list[Blocked] = []
         passed: list[Lane] = []
         while queue.eligible and servers and len(passed) < LOOK_AHEAD and (lane := queue.first()):
@@ -48,7 +49,15 @@ class Admission:
                 queue.pass_over(lane)
                 passed.append(lane)
             elif isinstance(found := self._place(account, servers, now), Lease):
-                grant(found)
+                if not (blocked and (behind := _furthest_behind(blocked, found.server))):
+                    grant(found)
+                elif self._is_within_allowance(lane, behind.lane):
+                    queue.record_lead(lane.counter - behind.lane.counter)
+                    grant(found)
+                else:  # It has waited for its warm server for as long as fairness allows.
+                    self._conversations.let_go(behind)
+                    self._bring_back(passed)
+                    servers, blocked = pool, []
             elif not any(map(self._placement.make_room, found)):
                 if account.blocked_since is None:
                     account.blocked_since = now
@@ -57,9 +66,15 @@ class Admission:
                     server for server in servers if all(each.draft.server is not server for each in found)
                 ]
                 blocked += found
-        for lane in passed:
-            queue.rerank(lane)
+        self._bring_back(passed)
         return blocked
+
+    def _bring_back(self, passed: list[Lane]) -> None:
+        while passed:
+            self._queue.rerank(passed.pop())
+
+    def _is_within_allowance(self, lane: Lane, passed: Lane) -> bool:
+        return lane.counter - passed.counter <= self._placement.policy.overtake / lane.weight
 
     def _next_of(self, lane: Lane, servers: list[Server], now: float) -> Account | None:
         """Within a tenant a warm turn goes first, unless another request is overdue."""
@@ -82,18 +97,38 @@ class Admission:
                 self.retry_at = min(self.retry_at, each.by.ready_at)
         return found
 
-    def _overtake(self, blocked: Blocked, now: float, grant: Callable[[Lease], None]) -> bool:
+    def _overtake(
+        self, blocked: Blocked, all_blocked: list[Blocked], now: float, grant: Callable[[Lease], None]
+    ) -> bool:
         """Admit one request past a blocked one. The order is then looked at anew, as counters have moved."""
-        queue, passed = self._queue, blocked.draft.account.lane
-        allowance = self._placement.policy.overtake
+        queue, server = self._queue, blocked.draft.server
+        passed = (_furthest_behind(all_blocked, server) or blocked.draft.account).lane
         for account in overtakers(blocked, queue, self._quiet, self._conversations):
             lane = account.lane
             if lane not in queue.eligible or lane.tenant.held_until(now) is not None:
                 continue
-            if lane.counter - passed.counter > allowance / lane.weight:
+            if not self._is_within_allowance(lane, passed):
                 continue
-            if isinstance(found := self._place(account, [blocked.draft.server], now), Lease):
+            overdue = self._overdue_behind(account, server, now)
+            if overdue:
+                # Warm turns that go on overtaking would keep their tenant's own turn from ever coming.
+                self._conversations.let_go(account)
+            if isinstance(found := self._place(overdue or account, [server], now), Lease):
                 queue.record_lead(lane.counter - passed.counter)
                 grant(found)
                 return True
+            if overdue:
+                return True  # The memory that was let go may be enough for the blocked request.
         return False
+
+    def _overdue_behind(self, account: Account, server: Server, now: float) -> Account | None:
+        """The cold request of its own tenant that a warm one may no longer pass."""
+        warm = self._conversations.warm
+        first = account.lane.waiting.next_for([server]) if account in warm else None
+        return first if first and first not in warm and self._placement.is_overdue(first, now) else None
+
+
+def _furthest_behind(blocked: list[Blocked], server: Server) -> Account | None:
+    """Of the blocked requests that this server could run. One that is warm waits for another server."""
+    able = (each.draft.account for each in blocked if each.draft.account.may_use(server))
+    return min(able, key=lambda account: account.lane.counter, default=None)

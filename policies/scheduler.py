@@ -64,6 +64,8 @@ class Scheduler:
         self.policy = self._placement.policy = policy
         self.queue.order, self.queue.max_idle_lanes = policy.order, policy.max_idle_tenants
         self.queue.burst = policy.burst
+        if not policy.overtake:
+            self._conversations.clear()
         for lane in self.queue.lanes.values():
             self.queue.reweigh(lane)
             self._eligibility.review(lane, now)
@@ -131,6 +133,7 @@ class Scheduler:
         lease.heard_at = now
         if input_tokens != lease.demand.input_tokens:
             lease.server.correct_size(lease, input_tokens)
+            self._ledger.correct_size(lease, self.policy.cached_input)
         if lease.first_token_at is None:
             lease.server.start(lease, now)
             worth_a_look = True
@@ -199,6 +202,7 @@ class Scheduler:
     ) -> None:
         lease, account.lease = account.lease, None
         assert lease is not None
+        lease.can_pause = None  # A kept lease must not keep its driver, and with that the prompt's text.
         lease.server.give_back(lease, now, completed_output, usage)
         if account.demand.prefixes:
             self._conversations.ended(account, lease.server, now, answered=usage is not None)

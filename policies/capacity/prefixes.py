@@ -30,6 +30,8 @@ class _Block:
     tokens: float = 0
     users: int = 0
     keepers: int = 0
+    computed: bool = False
+    """Whether a request that used it got as far as having its prompt read."""
 
 
 class PrefixCache:
@@ -72,12 +74,13 @@ class PrefixCache:
             self._count(block, users, keepers)
         self._evict()
 
-    def unpin(self, demand: Demand, *, users: int = 0, keepers: int = 0, computed: bool = True) -> None:
+    def unpin(self, demand: Demand, *, users: int = 0, keepers: int = 0, computed: bool = False) -> None:
         for key in reversed(demand.prefixes):
             self._count(block := self._blocks[key], -users, -keepers)
+            block.computed |= computed
             if block.users or block.keepers:
                 continue
-            if computed:
+            if block.computed:
                 self._idle[key] = block
             else:
                 self._tokens -= self._blocks.pop(key).tokens
@@ -92,13 +95,15 @@ class PrefixCache:
             self._evict()
 
     def correct_size(self, demand: Demand) -> None:
-        """Give the blocks that only this request uses the sizes that its prompt now implies."""
+        """Give a running request's blocks the sizes that its real length implies."""
         for key, tokens in _blocks_of(demand):
-            if (block := self._blocks[key]).users == 1:
-                change, block.tokens = tokens - block.tokens, tokens
-                self._tokens += change
-                self.kept += change * bool(block.keepers)
-                self.common += change * bool(block.keepers)
+            block = self._blocks[key]
+            change, block.tokens = tokens - block.tokens, tokens
+            self._tokens += change
+            self.kept += change * (block.keepers > 0)
+            self.common += change * (block.keepers > 0 or block.users > 1)
+            self.saved += change * (block.users - 1)
+        self._evict()
 
     def report_hit(self, predicted: float, cached: int) -> None:
         # Many servers cache and do not say, so 0 means a miss only from one that has reported a hit.

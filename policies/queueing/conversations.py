@@ -45,11 +45,11 @@ class Conversations:
     def __init__(self) -> None:
         self.warm: dict[Account, _Kept] = {}
         """The waiting requests whose conversations are kept, oldest first."""
-        self._kept: dict[Account, _Kept] = {}
-        """By the latest turn that was admitted."""
+        self._kept: dict[int, _Kept] = {}
+        """By the number of the latest turn that was admitted."""
         self._by_expiry = RisingHeap[_Kept](lambda kept: (kept.until, 0))
-        self._answered: OrderedDict[tuple[str, int], tuple[float, _Kept | None]] = OrderedDict()
-        """When each recent prompt was answered, by its tenant and its last hash."""
+        self._answered: OrderedDict[tuple[str, int], tuple[float, int]] = OrderedDict()
+        """When each recent prompt was answered, and its number, by its tenant and its last hash."""
 
     @property
     def next_expiry_at(self) -> float:
@@ -58,6 +58,20 @@ class Conversations:
 
     def expire(self, now: float) -> None:
         while (kept := self._by_expiry.first()) and kept.until <= now:
+            self._release(kept)
+
+    def keep_to(self, servers: Collection[Server]) -> None:
+        """A turn that can no longer go to its own server is free to go to another."""
+        for account, kept in list(self.warm.items()):
+            if not (kept.last.server in servers and account.may_use(kept.last.server)):
+                self._release(kept)
+
+    def let_go(self, account: Account) -> None:
+        """Make a warm request cold."""
+        self._release(self.warm[account])
+
+    def clear(self) -> None:
+        for kept in list(self._kept.values()):
             self._release(kept)
 
     def server_of(self, account: Account) -> Server | None:
@@ -78,9 +92,9 @@ class Conversations:
             return
         keys = ((name, prefix) for prefix in reversed(account.demand.prefixes))
         key = next((key for key in keys if key in self._answered), None)
-        answered_at, kept = self._answered.pop(key) if key else (-math.inf, None)
+        answered_at, number = self._answered.pop(key) if key else (-math.inf, -1)
         lane.pauses = (*lane.pauses[1 - _PAUSES :], now - answered_at)
-        if kept and kept.last.account in self._kept and account.may_use(kept.last.server):
+        if (kept := self._kept.get(number)) and account.may_use(kept.last.server):
             kept.next_turn, kept.until = account, now + _LONGEST_WARM_WAIT_S
             self.warm[account] = kept
 
@@ -90,21 +104,21 @@ class Conversations:
             since = before.since
             self._release(before)
         if server.can_keep and (before or (_usual_pause(account.lane) and _is_long(lease))):
-            self._kept[account] = _Kept(lease, since)
+            self._kept[account.number] = _Kept(lease, since)
             server.keep(account.demand)
 
     def ended(self, account: Account, server: Server | None, now: float, *, answered: bool) -> None:
         """It has left the queue, or its server."""
         if waiting := self.warm.get(account):
             self._release(waiting)
-        kept, prefixes = self._kept.get(account), account.demand.prefixes
+        kept, prefixes = self._kept.get(account.number), account.demand.prefixes
         if kept and (pause_s := _usual_pause(account.lane)) and answered:
             kept.until = now + pause_s
             self._by_expiry.put(kept)
         elif kept:
             self._release(kept)
         if server and answered and prefixes and account.demand.input_tokens >= _SHORTEST:
-            self._answered[account.tenant.name, prefixes[-1]] = now, kept
+            self._answered[account.tenant.name, prefixes[-1]] = now, account.number
             if len(self._answered) > _MOST_ANSWERED:
                 self._answered.popitem(last=False)
             if server.cache.kept > server.capacity.kv_tokens * _FULLEST:
@@ -155,7 +169,7 @@ class Conversations:
 
     def _release(self, kept: _Kept) -> None:
         last = kept.last
-        del self._kept[last.account]
+        del self._kept[last.account.number]
         self._by_expiry.discard(kept)
         if kept.next_turn:
             del self.warm[kept.next_turn]

@@ -14,6 +14,14 @@ def billed_input(input_tokens: float, cached_tokens: float, cached_input: float)
     return input_tokens - min(cached_tokens, input_tokens) * (1 - cached_input)
 
 
+def _still_expected(lease: Lease, cached_input: float) -> float:
+    account, demand = lease.account, lease.demand
+    # A prompt past the context is refused or cut, and must not hold its tenant back meanwhile.
+    input_tokens = min(demand.input_tokens, lease.server.capacity.context * demand.prompts)
+    input_tokens = billed_input(input_tokens, lease.cached_tokens, cached_input)
+    return max(account.price(input_tokens, account.predicted_output) - account.service, 0)
+
+
 class Ledger:
     def __init__(self, queue: FairQueue) -> None:
         self._queue = queue
@@ -24,11 +32,16 @@ class Ledger:
         account, demand = lease.account, lease.demand
         each = predictor(account, account.lane.lengths, self.lengths) if demand.limit else 0
         account.predicted_output = each * demand.sequences
-        # A prompt past the context is refused or cut, and must not hold its tenant back meanwhile.
-        input_tokens = min(demand.input_tokens, lease.server.capacity.context * demand.prompts)
-        input_tokens = billed_input(input_tokens, lease.cached_tokens, cached_input)
-        account.prepaid = max(account.price(input_tokens, account.predicted_output) - account.service, 0)
+        account.prepaid = _still_expected(lease, cached_input)
         self._queue.take_turn(account.lane, account.prepaid)
+
+    def correct_size(self, lease: Lease, cached_input: float) -> None:
+        """Prepay for the prompt's real size, in place of its estimate."""
+        account = lease.account
+        self.refund(account)
+        account.prepaid = _still_expected(lease, cached_input)
+        self._queue.prepay(account.lane, account.prepaid)
+        self._queue.rerank(account.lane)
 
     def prepay_more(self, lease: Lease, output_tokens: int, cached_input: float) -> None:
         """Raise the prepayment to cover output that has been made and not yet seen."""
