@@ -13,6 +13,8 @@ from policies.queueing.fair_queue import FairQueue
 from policies.queueing.headroom import QuietTenants
 from policies.queueing.state import Account, Lane, Lease
 
+_FAR_LOOK_S = 0.25
+
 
 class Admission:
     def __init__(
@@ -27,6 +29,7 @@ class Admission:
         self._conversations, self._placement = conversations, placement
         self.retry_at = math.inf
         """When time alone may let a request go that the last round held back."""
+        self._looked_far_at = -math.inf
 
     def run(self, servers: list[Server], now: float, grant: Callable[[Lease], None]) -> None:
         self.retry_at = math.inf
@@ -42,7 +45,7 @@ class Admission:
         queue, servers = self._queue, pool
         blocked: list[Blocked] = []
         passed: list[Lane] = []
-        while queue.eligible and servers and len(passed) < LOOK_AHEAD and (lane := queue.first()):
+        while queue.eligible and servers and self._may_look(len(passed), now) and (lane := queue.first()):
             if lane.tenant.held_until(now) is not None:  # Its tokens, or its use of another pool, have grown.
                 self._eligibility.review(lane, now)
             elif not (account := self._next_of(lane, servers, now)):
@@ -69,6 +72,15 @@ class Admission:
         self._bring_back(passed)
         return blocked
 
+    def _may_look(self, passed: int, now: float) -> bool:
+        """Past many tenants that cannot use the open servers, it looks only now and then."""
+        if passed >= LOOK_AHEAD and now >= self._looked_far_at + _FAR_LOOK_S:
+            self._looked_far_at = now
+        if passed < LOOK_AHEAD or now == self._looked_far_at:
+            return True
+        self.retry_at = min(self.retry_at, self._looked_far_at + _FAR_LOOK_S)
+        return False
+
     def _bring_back(self, passed: list[Lane]) -> None:
         while passed:
             self._queue.rerank(passed.pop())
@@ -84,7 +96,8 @@ class Admission:
         if first not in conversations.warm and self._placement.is_overdue(first, now):
             return first
         warm = (each for each in conversations.warm if each.lane is lane)
-        cold = None if first in conversations.warm else first
+        others = (each for each in lane.waiting.firsts() if each not in conversations.warm)
+        cold = next((each for each in others if any(map(each.may_use, servers))), None)
         return next((each for each in warm if conversations.server_of(each) in servers), cold)
 
     def _place(self, account: Account, servers: list[Server], now: float) -> Lease | list[Blocked]:

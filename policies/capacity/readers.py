@@ -12,6 +12,7 @@ _ROUND_TOKENS = 2048.0
 _REST = 50
 """Times the length of the round in which there were too many, since a newcomer waits longer then."""
 _TELLING_RISE = 0.4
+_MOST_ROUNDS = 16
 _MOST_READERS = 1024
 
 
@@ -27,6 +28,7 @@ class Readers:
         self.count = self._least = engines
         self._before: _Round | None = None
         """With half as many."""
+        self._rounds_left = 0
         self._double_from = self._halve_at = 0.0
         self.held = False
         """Whether the budget has held a request back in this round."""
@@ -44,15 +46,16 @@ class Readers:
     def _judge(self, latest: _Round, now: float) -> None:
         rested_at = now + _REST * self.busy_s
         if before := self._before:
-            if (more_load := latest.load / before.load - 1) < _TELLING_RISE:
+            self._rounds_left -= 1
+            if (more_load := latest.load / before.load - 1) < _TELLING_RISE and self._rounds_left:
                 return  # Something else is the limit for now.
             self._before, self._halve_at = None, rested_at
-            if latest.speed / before.speed - 1 < more_load / 2:
+            if latest.speed / before.speed - 1 < max(more_load, _TELLING_RISE) / 2:
                 self.count, self._double_from = self.count // 2, rested_at
         if self.count > self._least and now >= self._halve_at:
             self.count, self._halve_at = self.count // 2, rested_at
         elif self.held and now >= self._double_from and latest.load and self.count < _MOST_READERS:
-            self.count, self._before = 2 * self.count, latest
+            self.count, self._before, self._rounds_left = 2 * self.count, latest, _MOST_ROUNDS
 
     def _begin_round(self) -> None:
         self.held = False

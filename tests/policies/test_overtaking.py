@@ -61,3 +61,14 @@ def test_a_tenant_at_its_own_cap_holds_up_nobody():
         scheduler.submit(tenant, Demand(input_tokens=10), 0)
     scheduler.admit(0)
     assert (capped.running, other.running) == (1, 7)
+
+
+def test_a_crowd_that_waits_for_a_full_model_does_not_hide_a_request_for_an_idle_one():
+    full, idle = Server(Capacity(slots=1)), Server(Capacity(slots=1))
+    scheduler, for_full = Scheduler(Policy(), [full, idle]), {full}
+    for number in range(200):
+        scheduler.submit(Tenant(f"t{number}"), Demand(input_tokens=10), 0, for_full)
+    assert len(scheduler.admit(0)) == 1
+    last = scheduler.submit(Tenant("last"), Demand(input_tokens=10), 0.01, {idle})
+    leases = scheduler.admit(0.01) or scheduler.admit(scheduler.wake_at)
+    assert [(lease.account, lease.sent_at < 1) for lease in leases] == [(last, True)]
