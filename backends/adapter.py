@@ -125,6 +125,8 @@ class Adapter:
     )
     """Harmless routes, passed through unqueued. Any other route is refused."""
     health_path: ClassVar[str] = "/health"
+    guarded_path: ClassVar[str] = "/v1/models"
+    """A page that `describe` reads, and that needs the server's key if it has one."""
     takes_any_model: ClassVar[bool] = True
     """Whether it answers to a model name that it does not list."""
     folds_keys: ClassVar[bool] = False

@@ -80,7 +80,8 @@ class Meter:
     def end(self) -> bytes:
         """The body ended in good order. If `finished` is still False, the reply was cut short."""
         self.finished = True
-        return b"".join(self._held)
+        held, self._held = self._held, []
+        return b"".join(held)
 
 
 class _UnreadStream(Meter):

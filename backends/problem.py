@@ -29,6 +29,9 @@ class ErrorShape:
     build: Callable[[Problem], dict[str, Any]]
     event: bytes = b"data: %b\n\n"
     bad_request_status: int = 400
+    stream_type: str = "text/event-stream"
+    filler: bytes = b":\n\n"
+    """What its clients skip in a stream."""
 
     def status(self, problem: Problem) -> int:
         return self.bad_request_status if problem.status == 400 else problem.status
@@ -77,4 +80,9 @@ TGI_ERRORS = ErrorShape(_tgi, bad_request_status=422)
 OPENAI_ERRORS = ErrorShape(_openai)
 RESPONSES_ERRORS = ErrorShape(_responses, b"event: error\ndata: %b\n\n")
 ANTHROPIC_ERRORS = ErrorShape(_anthropic, b"event: error\ndata: %b\n\n")
-OLLAMA_ERRORS = ErrorShape(lambda problem: {"error": problem.message, "reason": problem.reason}, b"%b\n")
+OLLAMA_ERRORS = ErrorShape(
+    lambda problem: {"error": problem.message, "reason": problem.reason},
+    b"%b\n",
+    stream_type="application/x-ndjson",
+    filler=b" ",  # Its Python client fails on an empty line.
+)

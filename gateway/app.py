@@ -110,7 +110,7 @@ async def running(config: Config) -> AsyncIterator[Gateway]:
             config=lambda: gateway.config.admin,
             status=gateway.status,
             metrics=gateway.metrics.registry,
-            is_ready=gateway.registry.ready.is_set,
+            is_ready=gateway.registry.is_ready,
         )
         gateway.admin_url = await stack.enter_async_context(serving_admin(admin, config.admin.listen))
         gateway.url = await stack.enter_async_context(serving_tenants(gateway.server, config.listen, tls))

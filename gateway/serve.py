@@ -17,17 +17,18 @@ from gateway.app import Gateway, running
 from gateway.bundled import BundledServer
 from gateway.config import Config
 from gateway.config.schema import BackendConfig
+from gateway.http import descriptors
 
 log = logging.getLogger("fairgate")
 
 
 async def serve(read_config: Callable[[], Config], file: Path | None) -> None:
-    """SIGTERM lets running requests finish. SIGINT, or a second SIGTERM, does not wait."""
+    """SIGTERM lets accepted requests finish. SIGINT, or a second SIGTERM, does not wait."""
     stop, now, reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
     _on_signal("SIGTERM", lambda: (now if stop.is_set() else stop).set())
     _on_signal("SIGINT", now.set)
     _on_signal("SIGHUP", reload.set)
-    _allow_many_connections()
+    descriptors.raise_limit()
     sys.setswitchinterval(0.0005)  # Or a thread sizing a large body would cost each write of a token 5 ms.
     version, config = reloading.fingerprint(file), read_config()
     bundled = BundledServer(config.bundled) if config.bundled.model else None
@@ -59,19 +60,12 @@ async def serve(read_config: Callable[[], Config], file: Path | None) -> None:
 
 async def _until_drained(gateway: Gateway, stop: asyncio.Event) -> None:
     await stop.wait()
+    gateway.registry.leaving = True
+    await asyncio.sleep(gateway.config.timeouts.shutdown_delay)
     grace_s = gateway.config.timeouts.shutdown
-    log.info("stopping: running requests have %g s to finish", grace_s)
+    log.info("stopping: running and waiting requests have %g s to finish", grace_s)
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(gateway.registry.drain(), grace_s)
-
-
-def _allow_many_connections() -> None:
-    """Each waiting request holds a socket, and the usual soft limit is 1,024."""
-    with contextlib.suppress(ImportError, ValueError, OSError):
-        import resource
-
-        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def _on_signal(name: str, action: Callable[[], None]) -> None:

@@ -19,6 +19,6 @@ async def detect(probe: Probe) -> Adapter:
             return adapter
     # A server that is still loading must not be taken for a plain one.
     for path in ("/info", "/v1/models"):
-        if (status := probe.pages[path][0]) in (502, 503, 504):
-            raise Problem(503, "no_backend", f"it answered {path} with status {status}")
+        if (status := probe.pages[path][0]) > 501:
+            raise Problem(503, "unhealthy", f"it answered {path} with status {status}")
     return ADAPTERS[Adapter.kind]

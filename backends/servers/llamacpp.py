@@ -144,6 +144,7 @@ class LlamaCpp(Adapter):
     reads = Adapter.reads | {"GET /v1/health", "GET /props", "GET /models", "GET /api/tags"}
     reads |= {"POST /apply-template", "POST /v1/chat/completions/input_tokens"}
     reads |= {"POST /v1/responses/input_tokens"}
+    guarded_path = "/props"
 
     async def recognises(self, probe: Probe) -> bool:
         return bool(dig(await probe.models(), 0, "owned_by") == "llamacpp")

@@ -104,6 +104,7 @@ class Metrics(Collector):
         for name, value in status.get("cluster", {}).items():
             yield GaugeMetricFamily(f"fairgate_cluster_{name}", _CLUSTER_GAUGES[name], value)
         yield from _gauges("backend", _BACKEND_GAUGES, {each["url"]: each for each in status["backends"]})
+        yield _states(status["backends"])
         yield from _gauges(
             "pool", _POOL_GAUGES, {",".join(each["models"][:1]): each for each in status["pools"]}
         )
@@ -116,6 +117,14 @@ class Metrics(Collector):
             return OTHER_TENANTS
         self._named.add(tenant)
         return tenant
+
+
+def _states(backends: list[dict[str, Any]]) -> GaugeMetricFamily:
+    doc = "1 for each server, labelled with its state and the reason for it."
+    family = GaugeMetricFamily("fairgate_backend_state", doc, labels=["backend", "state", "reason"])
+    for each in backends:
+        family.add_metric([each["url"], each["state"], each["reason"] or ""], 1)
+    return family
 
 
 def _gauges(label: str, docs: dict[str, str], rows: dict[str, Any]) -> Iterator[GaugeMetricFamily]:

@@ -54,17 +54,22 @@ def _backend(backend: Backend) -> dict[str, Any]:
     learns_memory = profile.memory == "reserved"
     limits = {
         "max_concurrency": _limit(
-            config.max_concurrency, profile.slots, math.inf if learns_memory else learned
+            config.max_concurrency,
+            profile.slots,
+            min(server.refusals.limit(now), math.inf if learns_memory else learned),
         ),
         "kv_tokens": _limit(config.kv_tokens, profile.kv_tokens, learned if learns_memory else math.inf),
     }
+    cause = backend.health.cause
     gauges = backend.load and asdict(backend.load) | {"age_s": round(now - backend.load_at, 1)}
     return {
         "url": config.url,
         "kind": backend.adapter.kind if backend.adapter else None,
         "healthy": backend.healthy,
         "draining": backend.retiring,
-        "trouble": backend.trouble,
+        "state": str(backend.health.state),
+        "reason": cause and cause.reason,
+        "trouble": cause and cause.message,
         "models": profile.models,
         "running": len(server.leases),
         "kv_used": round(server.memory.used(now)),

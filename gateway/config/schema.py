@@ -20,6 +20,7 @@ from gateway.config.values import (
     RedisUrl,
     Route,
     Seconds,
+    SecondsOrZero,
     ServerUrl,
     Weight,
 )
@@ -119,9 +120,11 @@ class LimitsConfig:
     body_items: Count = key(200_000, "Strings, lists and objects in one body.")
     sequences: Count = key(256, "Generations in one request: prompts times choices.")
     queued_requests_per_tenant: Count = key(4096, "One tenant's waiting requests.")
-    queued_bytes_per_tenant: Bytes = key(256 * 2**20, "Their bodies, those still arriving too.")
+    queued_bytes_per_tenant: Bytes = key(
+        256 * 2**20, "The bodies of its requests, and the replies that it has yet to read."
+    )
     queued_requests: Count = key(16_384, "All waiting requests. Past it, the longest queue loses its newest.")
-    queued_bytes: Bytes = key(2**30, "All their bodies, likewise.")
+    queued_bytes: Bytes = key(2**30, "The same for all tenants together.")
     reads_per_tenant: Count = key(256, "One tenant's open requests on unqueued routes, such as `/tokenize`.")
     tenants: Count = key(10_000, "Unlisted tenants kept in memory. The longest idle are forgotten first.")
     metric_tenants: Count = key(
@@ -139,9 +142,12 @@ class TimeoutsConfig:
     first_token: Seconds = key(600, "From sending a streamed request to its first token.")
     idle: Seconds = key(300, "Of silence from a server in the middle of a reply.")
     whole_reply: Seconds = key(3600, "From sending a request that is not streamed to its reply.")
-    stalled_reader: Seconds = key(60, "For a caller who has fallen 1 MiB behind to catch up.")
+    stalled_reader: Seconds = key(60, "For a caller who has fallen behind to read 1 MiB.")
     health: Seconds = key(5, "For a server to answer a health check or a scrape.")
-    shutdown: Seconds = key(300, "After SIGTERM, for running requests to finish.")
+    shutdown: Seconds = key(300, "After SIGTERM, for running and waiting requests to finish.")
+    shutdown_delay: SecondsOrZero = key(0, "After SIGTERM, to go on taking requests while `/readyz` fails.")
+    outage: SecondsOrZero = key(300, "For requests to wait for a server that was up and is now out.")
+    keep_alive: SecondsOrZero = key(15, "Before a waiting stream is sent status 200 and filler. 0 is never.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,27 +7,33 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from backends import ADAPTERS, Adapter, ErrorShape, Load, Probe, Problem, Profile, detect
+from backends import ADAPTERS, Adapter, ErrorShape, Load, Probe, Problem, Profile
+from backends.refusals import SERVER_FULL
 from gateway.config.schema import BackendConfig, Config, TimeoutsConfig
+from gateway.dispatch.health import Health, State
 from gateway.dispatch.probe import fetch
+from gateway.dispatch.profiles import Description, describe
 from gateway.dispatch.ticker import Ticker
 from gateway.http.client import Client
 from policies import Capacity, Grant, Server
 
 log = logging.getLogger("fairgate")
 
-_PROFILE_LIFE_S = 30
+_PROFILE_LIFE_S, _PARTIAL_PROFILE_LIFE_S = 30, 5
+_REVIEW_S = 0.125
+_LONGEST_TRIAL_S = 10
+"""A whole reply may take minutes. One that has not failed in this time is proof enough."""
 
 
 class InFlight(Protocol):
     """A request that has been sent to the server."""
 
-    @property
-    def unanswered(self) -> bool: ...
-
     def check(self, now: float) -> None: ...
 
     def stop(self, problem: Problem) -> None: ...
+
+    def move(self, problem: Problem) -> None:
+        """Stop, if it can still go to another server."""
 
 
 class Requirements(NamedTuple):
@@ -39,6 +45,8 @@ class Requirements(NamedTuple):
     model: str | None = None
     """The name that it must list; None if any will do."""
     kind: str | None = None
+    avoid: str | None = None
+    """The URL of a server that has failed it, to be used only if no other is up."""
 
 
 class Backend:
@@ -52,24 +60,33 @@ class Backend:
         self.server = Server(Capacity())
         self.server.accepting = False
         self.server.grant = Grant(0, 0) if settings.cluster.url else None
-        self.trouble: str | None = "not checked yet"
-        """Why it is down, or None."""
+        self.health = Health()
+        self.health_page = b""
+        self.healthy = False
+        """Whether it is up, or only full."""
+        self.expected = False
+        """Whether requests should wait for it: it is up, or has not been out for long."""
         self.retiring = False
         self.in_flight: Ticker[InFlight] = Ticker()
         self.checked = asyncio.Event()
         self.check_soon = asyncio.Event()
-        self.last_token_at = 0.0
+        self.replied_at = -math.inf
         """A server that makes tokens is alive, whatever else it says."""
         self.load: Load | None = None
         self.load_at = -math.inf
         self.may_run_cancelled = False
         """Whether it may still be working on a request that has ended here."""
         self._on_change = on_change
+        self._description: Description | None = None
         self._described_at = -math.inf
+        self._state = self.health.state
+        self._trial_from = math.inf
+        self._timer: asyncio.TimerHandle | None = None
 
     @property
-    def healthy(self) -> bool:
-        return self.trouble is None
+    def owns_key(self) -> bool:
+        """Whether the key that it is sent, if any, is the gateway's and not a caller's."""
+        return bool(self.config.api_key) or any(each.api_keys for each in self.settings.tenants.values())
 
     @property
     def timeouts(self) -> TimeoutsConfig:
@@ -79,10 +96,10 @@ class Backend:
         """Whether a request should wait for this server: it meets them, or has yet to say."""
         if self.retiring or not self.checked.is_set():
             return not self.retiring
-        route, family, model, kind = requirements
+        route, family, model, kind, _ = requirements
         api = self.adapter.queued.get(route) if self.adapter and kind in (None, self.adapter.kind) else None
         listed = model is None or model in self.profile.models
-        return self.healthy and listed and api is not None and api.errors is family
+        return self.expected and listed and api is not None and api.errors is family
 
     def reconfigure(self, config: BackendConfig, settings: Config) -> None:
         before, self.config, self.settings = self.config, config, settings
@@ -95,12 +112,11 @@ class Backend:
 
     def retire(self, retiring: bool) -> None:
         self.retiring = retiring
-        self.server.accepting = self.healthy and not retiring
+        self.server.accepting = self.health.state is State.UP and not retiring
 
-    def stop_requests(self, problem: Problem, *, only_unanswered: bool = False) -> None:
+    def stop_requests(self, problem: Problem) -> None:
         for request in self.in_flight:
-            if not only_unanswered or request.unanswered:
-                request.stop(problem.copy())
+            request.stop(problem.copy())
 
     def probe(self) -> Probe:
         return Probe(self.fetch)
@@ -108,13 +124,72 @@ class Backend:
     async def fetch(self, path: str, body: bytes | None) -> tuple[int, bytes]:
         return await fetch(self.client, self.config.api_key, self.timeouts, path, body)
 
-    def report(self, problem: Problem) -> None:
-        """A request was cut short. A refused connection is proof of an outage; the rest is looked into."""
-        self.may_run_cancelled = True
-        if problem.reason == "no_backend":
-            self.mark_down(problem.message)
-        if problem.status >= 500:
+    def report(self, problem: Problem, tenant: str, sent_at: float) -> None:
+        """A request has failed here. It still has its lease."""
+        now = time.monotonic()
+        if problem.reason == SERVER_FULL:
+            self.server.refusals.refused(now)
+            if len(self.server.leases) == 1:
+                self.health.had_no_room(problem, now)
+        elif problem.reason == "no_backend":
+            self.health.unreachable(problem, now)
+        else:
+            self.health.failed(problem, tenant, sent_at, now)
+            self.may_run_cancelled = True
             self.check_soon.set()
+        self.review()
+
+    def report_success(self, sent_at: float) -> None:
+        self.replied_at = time.monotonic()
+        if self.health.requests_fail or (self.health.needs_a_trial and sent_at > self.health.left_at):
+            self.health.succeeded()
+            self.review()
+
+    def report_success_elsewhere(self, problem: Problem) -> None:
+        self.health.succeeded_elsewhere(problem, time.monotonic())
+        self.review()
+
+    def review(self, *, checked: bool = False) -> None:
+        """Act on what its health now is. While it is out, time alone can change that."""
+        health, server, now = self.health, self.server, time.monotonic()
+        before = self._state, self.expected, self.checked.is_set(), server.accepting
+        trial = next((each for each in server.leases if each.sent_at >= self._trial_from), None)
+        if trial and health.needs_a_trial and now - trial.sent_at > _LONGEST_TRIAL_S:
+            health.succeeded()
+        server.on_trial = health.needs_a_trial
+        due = now >= health.trial_at and not trial
+        self._trial_from = min(self._trial_from, now) if due else self._trial_from if trial else math.inf
+        server.accepting = (health.state is State.UP or due) and not self.retiring
+        self.healthy = health.state in (State.UP, State.FULL)
+        self.expected = health.is_worth_waiting_for(now, self.timeouts.outage)
+        if checked or health.state is State.UP:
+            self.checked.set()
+        if health.state is not self._state:
+            self._announce()
+        if health.state is not State.UP and not (self._timer or self.retiring):
+            self._timer = asyncio.get_running_loop().call_later(_REVIEW_S, self._on_timer)
+        if before != (self._state, self.expected, self.checked.is_set(), server.accepting):
+            self._on_change()
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self.review()
+
+    def _announce(self) -> None:
+        was, self._state, url = self._state, self.health.state, self.config.url
+        if self._state is not State.UP:
+            if was is State.UNCHECKED:
+                log.info("waiting for %s: %s", url, self.health.cause)
+            else:
+                log.warning("%s is %s: %s", url, self._state, self.health.cause)
+            self.client.close_idle()
+            return
+        assert self.adapter is not None
+        log.info("%s is up (%s)", url, self.adapter.kind)
+        if self.adapter.kind == "openai" and not self.profile.models:
+            log.warning("%s lists no models: is that the server's base address?", url)
+        if self.server.grant and not self.config.max_concurrency and not self._publishes_slots:
+            log.warning("a cluster does not learn capacity: give %s a max_concurrency", url)
 
     def take_load(self, load: Load, asked_at: float) -> None:
         self.load, self.load_at = load, time.monotonic()
@@ -122,44 +197,18 @@ class Backend:
         self.may_run_cancelled = load.running > self.server.sequences
         self._on_change()
 
-    def mark_checked(self) -> None:
-        if not self.checked.is_set():
-            self.checked.set()
-            self._on_change()
-
-    def mark_up(self) -> None:
-        if self.healthy:
-            return
-        assert self.adapter is not None
-        log.info("%s is up (%s)", self.config.url, self.adapter.kind)
-        if self.adapter.kind == "openai" and not self.profile.models:
-            log.warning("%s lists no models: is that the server's base address?", self.config.url)
-        if self.server.grant and not self.config.max_concurrency and not self._publishes_slots:
-            log.warning("a cluster does not learn capacity: give %s a max_concurrency", self.config.url)
-        self.trouble, self.server.accepting = None, not self.retiring
-        self.checked.set()
-        self._on_change()
-
-    def mark_down(self, why: str) -> None:
-        was_up, self.trouble, self.server.accepting = self.healthy, why, False
-        if was_up:
-            log.warning("%s is down: %s", self.config.url, why)
-            self.client.close_idle()
-            self._on_change()
-        elif not self.checked.is_set():
-            log.info("waiting for %s: %s", self.config.url, why)
-
     @property
     def profile_is_old(self) -> bool:
-        return time.monotonic() - self._described_at > _PROFILE_LIFE_S
+        complete = self._description and self._description.complete
+        return time.monotonic() - self._described_at > (
+            _PROFILE_LIFE_S if complete else _PARTIAL_PROFILE_LIFE_S
+        )
 
     async def describe(self) -> None:
         """Ask the server for its kind, its models and its capacity."""
-        probe = self.probe()
-        self.adapter = ADAPTERS.get(self.config.kind) or await detect(probe)
-        self.profile = await self.adapter.describe(probe)
-        self.listing = await probe.models()
-        self._described_at = time.monotonic()
+        found = await describe(self.fetch, self.config.kind, self._description, owns_key=self.owns_key)
+        self.adapter, self.profile, self.listing = found.adapter, found.profile, found.listing
+        self._description, self._described_at = found, time.monotonic()
         self._size_server()
         self._on_change()
 
@@ -185,5 +234,6 @@ class Backend:
             prefix_cache=profile.prefix_cache,
             engines=profile.engines,
         )
-        if capacity != self.server.capacity or not self.healthy:
+        restarted = self.health.state is State.DOWN and not self.server.leases
+        if capacity != self.server.capacity or restarted:
             self.server.resize(capacity)

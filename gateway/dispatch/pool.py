@@ -115,6 +115,9 @@ class Pool:
         able = self._able.setdefault(requirements, set())
         able.clear()
         able.update(server for server, backend in self.backends.items() if backend.may_serve(requirements))
+        others = [each for each in able if self.backends[each].config.url != requirements.avoid]
+        if any(self.backends[each].healthy for each in others):
+            able.intersection_update(others)
         return able
 
     def _set_timer(self, at: float) -> None:

@@ -7,6 +7,8 @@ from gateway.config.schema import TimeoutsConfig
 from gateway.http.client import STALE_CONNECTION, Client
 from gateway.http.headers import JSON
 
+TIMED_OUT = "timeout"
+
 
 async def fetch(
     client: Client, api_key: str | None, timeouts: TimeoutsConfig, path: str, body: bytes | None
@@ -17,7 +19,7 @@ async def fetch(
 
     async def send(*, reuse: bool) -> _Reply:
         reply = _Reply()
-        exchange = client.send(method, path, headers, body or b"", reply, timeouts.connect, reuse=reuse)
+        exchange = client.send(method, path, headers, body or b"", reply, None, reuse=reuse)
         try:
             await reply.ended.wait()
         finally:
@@ -30,7 +32,7 @@ async def fetch(
             if reply.problem and reply.problem.reason == STALE_CONNECTION:
                 reply = await send(reuse=False)
     except TimeoutError:
-        raise Problem(504, "timeout", f"it did not answer {path} in {timeouts.health:g} s") from None
+        raise Problem(504, TIMED_OUT, f"it did not answer {path} in {timeouts.health:g} s") from None
     if reply.problem:
         raise reply.problem
     return reply.meter.head.status, reply.meter.end()

@@ -7,8 +7,8 @@ from backends import Problem
 from gateway.config import Config, policy_of
 from gateway.dispatch import routing
 from gateway.dispatch.backend import Backend
+from gateway.dispatch.checker import follow_health
 from gateway.dispatch.gauges import follow_gauges
-from gateway.dispatch.health import HealthChecker
 from gateway.dispatch.pool import Pool, no_backend
 from gateway.dispatch.pools import Pools
 
@@ -30,6 +30,8 @@ class BackendRegistry:
         """Set while a server can take work."""
         self._decided = asyncio.Event()
         """Clear while the only hope of service is a server that has yet to be checked."""
+        self.leaving = False
+        """Whether balancers should stop sending requests, which may be before they are refused."""
         self._closing = False
         self._destinations: dict[str, routing.Destination] = {}
         self._tasks: dict[Backend, asyncio.Task[None]] = {}
@@ -53,6 +55,9 @@ class BackendRegistry:
         self.pools.reconfigure(policy_of(config))
         self._changed()
 
+    def is_ready(self) -> bool:
+        return self.ready.is_set() and not self.leaving
+
     async def first_look(self) -> None:
         """Lets a request wait for a new server's first check, rather than fail."""
         await self._decided.wait()
@@ -75,19 +80,17 @@ class BackendRegistry:
         """Raises Problem if things have changed for the worse while the request was being read."""
         # The servers that it was sized for, unless a reload has replaced them since.
         successors = self.backends if to.requirements.model or len(self.pools) == 1 else []
-        for backend in to.backends + successors:
-            if backend.server.accepting and backend.may_serve(to.requirements):
+        for backend in () if self._closing else to.backends + successors:
+            if backend.expected and backend.may_serve(to.requirements):
                 return self.pools.of(backend)
         raise shutting_down() if self._closing else no_backend()
 
     async def drain(self) -> None:
-        """Take no more work, reject all that waits, and return once the rest have ended."""
-        self._closing = True
-        for backend in self.backends:
-            backend.retire(True)
-        for pool in self.pools:
-            pool.reject_waiting(shutting_down())
+        """Take no more requests, and return once those that run or wait have ended."""
+        self.leaving = self._closing = True
         self._changed()
+        while any(pool.requests for pool in self.pools):  # noqa: ASYNC110 - as in `_emptied`
+            await asyncio.sleep(_DRAIN_CHECK_S)
         for backend in list(self._tasks):
             await _emptied(backend)
 
@@ -117,7 +120,7 @@ class BackendRegistry:
 
     def _changed(self) -> None:
         self._destinations.clear()
-        if any(backend.server.accepting for backend in self.backends):
+        if any(backend.healthy and not backend.retiring for backend in self.backends):
             self.ready.set()
         else:
             self.ready.clear()
@@ -129,7 +132,7 @@ class BackendRegistry:
 
 
 async def _monitor(backend: Backend) -> None:
-    await asyncio.gather(HealthChecker(backend).run(), follow_gauges(backend))
+    await asyncio.gather(follow_health(backend), follow_gauges(backend))
 
 
 async def _emptied(backend: Backend) -> None:

@@ -69,7 +69,7 @@ def resolve(route: str, backends: Collection[Backend], model: str | None = None)
     else:
         able = [backend for backend, adapter in known if _passes(route, adapter, backend.config.allow)]
         found = Destination(able, None, Requirements(route, None, model))
-    if any(backend.healthy for backend in able):
+    if any(backend.expected for backend in able):
         return found
     if able or len(known) < len(backends) or not backends:
         raise no_backend()

@@ -6,6 +6,9 @@ no cookies, no redirects and no limit on a line's length.
 """
 
 import asyncio
+import errno
+import math
+import socket
 import ssl
 import time
 import zlib
@@ -22,6 +25,7 @@ KEEP_ALIVE_S = 4
 """vLLM, SGLang and llama.cpp close an idle connection after 5 s."""
 STALE_CONNECTION = "stale_connection"
 """The reason given when a kept connection closes with no reply, as it does if it was closing already."""
+_NO_FILES, _FILES_RETRY_S = (errno.EMFILE, errno.ENFILE), 0.1
 _MAX_HEAD_BYTES = 2**18
 _INFLATE_BYTES = 2**18
 
@@ -47,6 +51,7 @@ class Client:
         self._own_headers = f"host: {parts.netloc}\r\naccept-encoding: identity"
         self._idle: deque[_Connection] = deque()
         self._sweeper: asyncio.TimerHandle | None = None
+        self.short_of_files_at = -math.inf
 
     def send(
         self,
@@ -55,7 +60,7 @@ class Client:
         headers: Iterable[tuple[str, str]],
         body: bytes,
         receiver: Receiver,
-        connect_timeout_s: float,
+        connect_timeout_s: float | None,
         *,
         reuse: bool = True,
     ) -> "Exchange":
@@ -69,10 +74,18 @@ class Client:
         while self._idle:
             self._idle.pop().transport.abort()
 
-    async def _connect(self) -> "_Connection":
+    async def _connect(self, timeout_s: float | None) -> "_Connection":
+        """Waits for a file descriptor if it must, as the lack of one says nothing of the server."""
         loop = asyncio.get_running_loop()
-        _, connection = await loop.create_connection(_Connection, *self._address, ssl=self._tls)
-        return connection
+        while True:
+            try:
+                async with asyncio.timeout(timeout_s):
+                    return (await loop.create_connection(_Connection, *self._address, ssl=self._tls))[1]
+            except OSError as error:
+                if not (error.errno in _NO_FILES or _out_of_files()):
+                    raise
+            self.short_of_files_at = time.monotonic()
+            await asyncio.sleep(_FILES_RETRY_S)
 
     def _reuse(self) -> "_Connection | None":
         while self._idle:
@@ -96,6 +109,15 @@ class Client:
             self._sweeper = asyncio.get_running_loop().call_later(delay + 0.01, self._sweep)
 
 
+def _out_of_files() -> bool:
+    """A name that cannot be looked up for want of a descriptor fails like one that does not exist."""
+    try:
+        socket.socket().close()
+    except OSError as error:
+        return error.errno in _NO_FILES
+    return False
+
+
 class Exchange:
     """One request and its reply. The `on_*` methods are the parser's callbacks."""
 
@@ -110,7 +132,7 @@ class Exchange:
         kept: "_Connection | None",
         request: tuple[bytes, bytes],
         receiver: Receiver,
-        connect_timeout_s: float,
+        connect_timeout_s: float | None,
     ) -> None:
         self._client, self._request, self._connect_timeout_s = client, request, connect_timeout_s
         self._receiver: Receiver | None = receiver
@@ -163,8 +185,7 @@ class Exchange:
 
     async def _connect(self) -> None:
         try:
-            async with asyncio.timeout(self._connect_timeout_s):
-                self._connection = await self._client._connect()
+            self._connection = await self._client._connect(self._connect_timeout_s)
         except OSError as error:
             cause = error.strerror or str(error) or "timed out"
             self._end(Problem(503, "no_backend", f"cannot connect to the server: {cause}", retry_after_s=1))
@@ -178,6 +199,7 @@ class Exchange:
             self._lost(clean=False)
         else:
             connection.transport.writelines(self._request)
+        self._request = b"", b""
 
     def _received(self, data: bytes) -> None:
         parser, receiver, had_head = self._parser, self._receiver, self._head is not None

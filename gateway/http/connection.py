@@ -21,10 +21,11 @@ from gateway.http.state import Event, State, after
 log = logging.getLogger("fairgate")
 
 _BACKLOG_BYTES = 2**20
-"""How far a caller may fall behind before the server is made to wait for it."""
+"""How far a caller may fall behind before what is left for it waits in its `ResponseWriter`."""
 MAX_HEAD_BYTES, MAX_HEADERS = 2**16, 128
 _MAX_UNASKED_BYTES = 2**18
 _MAX_PIPELINED = 64
+_TIME_TO_SEND_S = 0.25
 _OUR_FAULT = b"HTTP/1.1 500 Internal Server Error\r\nconnection: close\r\ncontent-length: 0\r\n\r\n"
 
 
@@ -92,6 +93,12 @@ class Connection(asyncio.Protocol):
     @property
     def idle(self) -> bool:
         return not self._requests
+
+    @property
+    def is_spare(self) -> bool:
+        """Whether it is open, owes nothing, and has had time to send a request."""
+        waited_s = self._timeouts().request - (self._deadline - time.monotonic())
+        return self.idle and waited_s > _TIME_TO_SEND_S and not self.transport.is_closing()
 
     def advance(self, event: Event) -> None:
         self.state = after(self.state, event)

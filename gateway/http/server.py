@@ -7,10 +7,14 @@ import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from gateway.http.connection import Connection, Timeouts
+from gateway.http.descriptors import most_callers
 from gateway.http.request import Request
 
 _BACKLOG = 4096
 LAST_WRITES_S = 1
+_TOO_MANY = (
+    b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-length: 0\r\n\r\n"
+)
 
 
 class HttpServer:
@@ -41,6 +45,15 @@ class HttpServer:
 
     def _opened(self, connection: Connection) -> None:
         self.connections[connection] = asyncio.create_task(connection.serve(self._handle))
+        if len(self.connections) > most_callers():
+            self._shed(connection)
+
+    def _shed(self, newest: Connection) -> None:
+        """The oldest that has no request makes way, or else the newest is turned away."""
+        idle = next(each for each in self.connections if each is newest or each.is_spare)
+        if idle is newest:
+            newest.write(_TOO_MANY)
+        idle.close()
 
     def _closed(self, connection: Connection) -> None:
         self.connections.pop(connection).cancel()

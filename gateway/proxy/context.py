@@ -1,5 +1,6 @@
 """What the gateway knows of one request. Each phase of the handler fills in its part."""
 
+import math
 import random
 import time
 from typing import Literal
@@ -31,6 +32,8 @@ class Context:
     # Queue and relay.
     admitted_at: float | None = None
     backend_url: str | None = None
+    fill_at = math.inf
+    """When its stream is next due some filler."""
     sends = 0
     pauses = 0
     first_token_at: float | None = None

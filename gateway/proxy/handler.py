@@ -4,6 +4,8 @@ import asyncio
 import math
 
 from backends import Problem
+from gateway.dispatch.pool import no_backend
+from gateway.dispatch.registry import shutting_down
 from gateway.dispatch.routing import error_shape
 from gateway.http.headers import JSON
 from gateway.http.request import Request
@@ -20,6 +22,9 @@ async def handle(services: Services, request: Request) -> None:
     context = Context(request, services.config.timeouts.stalled_reader)
     try:
         _identify(services, context)
+        if context.route in _OPEN_ROUTES:
+            await _answer_health(services, context)
+            return
         await _route(services, context)
         await _read(services, context)
         if context.to.api is None:
@@ -44,6 +49,16 @@ def _identify(services: Services, context: Context) -> None:
     # Load balancers and browsers' preflights carry no key.
     if context.route not in _OPEN_ROUTES and context.method != "OPTIONS":
         context.tenant = services.identity.name(request.fields, request.connection.peer)
+
+
+async def _answer_health(services: Services, context: Context) -> None:
+    """For the gateway as a whole, in the words of a server that is up."""
+    registry = services.registry
+    await registry.first_look()
+    if not registry.is_ready():
+        raise shutting_down() if registry.leaving else no_backend()
+    page = next(backend.health_page for backend in registry.backends if backend.healthy)
+    await context.writer.whole(200, [JSON] if page.startswith(b"{") else [], page)
 
 
 async def _route(services: Services, context: Context) -> None:
@@ -77,6 +92,9 @@ async def _queue_and_relay(services: Services, context: Context) -> None:
 async def _reject(services: Services, context: Context, problem: Problem) -> None:
     shape = error_shape(context.route, services.registry.backends)
     _record_unserved(services, context, "rejected", shape.status(problem), problem.reason)
+    if context.writer.promised:
+        context.writer.end_with(shape.in_stream(problem))
+        return
     headers = [JSON]
     if problem.retry_after_s is not None:
         headers.append(("retry-after", str(max(math.ceil(problem.retry_after_s), 1))))

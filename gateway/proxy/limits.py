@@ -1,4 +1,4 @@
-"""Bounds what waiting requests may hold, so that one tenant cannot use up the room of the rest."""
+"""Bounds what requests and unread replies may hold, so that one tenant cannot use up the room of the rest."""
 
 from collections.abc import Callable
 
@@ -6,17 +6,20 @@ from msgspec import Struct, field
 
 from backends import Problem
 from gateway.config.schema import LimitsConfig
+from gateway.http.descriptors import most_callers
 from gateway.proxy.context import Context
 
 _RETRY_AFTER_S = 5
 
 
 class _Reservation(Struct, eq=False):
-    """A request's place, from when it first waits, for its body or its turn, until it is admitted."""
+    """What one request holds: a place while it waits, its body, and what its caller has yet to read."""
 
-    reject: Callable[[Problem], None]
+    reject: Callable[[Problem], None] | None
+    """None once it has been admitted."""
     requests: int = 0
     bytes: int = 0
+    reply_bytes: int = 0
 
 
 class _Reserved(Struct, eq=False):
@@ -44,6 +47,22 @@ class QueueLimiter:
         reservation = self._reservation(context, reject)
         self._grow(context, reservation, 1, size - reservation.bytes)
 
+    def admit(self, context: Context, size: int) -> None:
+        """It gives up its place, and its body of this size still counts."""
+        reservation = self._reservation(context, None)
+        if (more := size - reservation.bytes) > 0:
+            self._grow(context, reservation, 0, more)
+        self._count(reservation, self._tenants[context.tenant], -reservation.requests, 0)
+
+    def hold_reply(self, context: Context, size: int) -> bool:
+        """This much of its reply is unread. False if there is no room for more."""
+        reservation, own = self._reservation(context, None), self._tenants[context.tenant]
+        self._count(reservation, own, 0, size - reservation.reply_bytes)
+        reservation.reply_bytes = size
+        # Half of each limit is left for requests, which would otherwise be refused for a slow reader.
+        limits = self.limits
+        return 2 * own.bytes < limits.queued_bytes_per_tenant and 2 * self.total.bytes < limits.queued_bytes
+
     def release(self, context: Context) -> None:
         if (own := self._tenants.get(context.tenant)) and (
             reservation := own.reservations.pop(context, None)
@@ -52,7 +71,7 @@ class QueueLimiter:
             if not own.reservations:
                 del self._tenants[context.tenant]
 
-    def _reservation(self, context: Context, reject: Callable[[Problem], None]) -> _Reservation:
+    def _reservation(self, context: Context, reject: Callable[[Problem], None] | None) -> _Reservation:
         if not (own := self._tenants.get(context.tenant)):
             own = self._tenants[context.tenant] = _Reserved()
         reservation = own.reservations.setdefault(context, _Reservation(reject))
@@ -65,8 +84,9 @@ class QueueLimiter:
         if own.requests > (most := limits.queued_requests_per_tenant):
             raise _full("tenant_queue_full", f"this tenant has {most} requests waiting")
         if own.bytes > (most := limits.queued_bytes_per_tenant):
-            raise _full("tenant_queue_full", f"this tenant's waiting requests hold {most} bytes")
-        while self.total.requests > limits.queued_requests:
+            raise _full("tenant_queue_full", f"this tenant's requests and unread replies hold {most} bytes")
+        # Waiting requests must not take every connection, or no other tenant could even ask.
+        while requests and self.total.requests > min(limits.queued_requests, most_callers() * 2 // 3):
             self._shed(own, lambda each: each.requests)
         while self.total.bytes > limits.queued_bytes:
             self._shed(own, lambda each: each.bytes)
@@ -81,12 +101,15 @@ class QueueLimiter:
         problem = _full(
             "queue_full", "the gateway's queue is full, and this tenant's part of it is the longest"
         )
-        longest = max(self._tenants.values(), key=measure)
-        if measure(own) >= measure(longest):
-            raise problem
-        loser, reservation = next(each for each in reversed(longest.reservations.items()) if measure(each[1]))
-        self.release(loser)
-        reservation.reject(problem)
+        for longest in sorted(self._tenants.values(), key=measure, reverse=True):
+            if measure(own) >= measure(longest):
+                break
+            for loser, reservation in reversed(longest.reservations.items()):
+                if reservation.reject and measure(reservation):
+                    self.release(loser)
+                    reservation.reject(problem)
+                    return
+        raise problem
 
 
 def _full(reason: str, message: str) -> Problem:

@@ -4,10 +4,13 @@ import asyncio
 import time
 
 from backends import Body, Problem
+from backends.refusals import SERVER_FULL
 from gateway.dispatch.backend import Backend
 from gateway.proxy.billing import CALLER_LEFT, bill
 from gateway.proxy.context import Context
+from gateway.proxy.delivery import deliver
 from gateway.proxy.relay import Relay
+from gateway.proxy.retry import Retry, counts_as_a_send, is_servers_failure, retry_after
 from gateway.proxy.services import Services
 from policies import Lease
 
@@ -16,8 +19,8 @@ class QueuedRequest:
     """The pool calls `on_admit`, `on_pause` and `reject`. The relay calls the other `on_` methods."""
 
     __slots__ = (
-        "_account", "_backend", "_context", "_lease", "_outbound", "_pool", "_rejection", "_relay",
-        "_services", "_size_known", "_waiter",
+        "_account", "_backend", "_context", "_failed_on", "_is_trial", "_lease", "_outbound", "_pool",
+        "_rejection", "_relay", "_services", "_size_known", "_timer", "_waiter",
     )  # fmt: skip
 
     def __init__(self, services: Services, context: Context) -> None:
@@ -27,6 +30,8 @@ class QueuedRequest:
         self._rejection: Problem | None = None
         self._relay: Relay | None = None
         self._size_known = False
+        self._failed_on: tuple[Backend, Problem] | None = None
+        context.fill_at = context.arrived_at + services.config.timeouts.keep_alive
         self._pool = services.registry.pool_for(context.to)
         tenant = services.tenants.get(context.tenant)
         self._account = self._pool.submit(self, tenant, context.demand, context.to.requirements)
@@ -42,8 +47,8 @@ class QueuedRequest:
                     await self._wait_for_turn()
                 if self._rejection:
                     raise self._rejection.copy()
-                limiter.release(context)
-                if await self._start_relay().deliver(context.api.errors):
+                limiter.admit(context, len(context.data))
+                if await deliver(self._services, context, self._start_relay(), context.api.errors):
                     return
         finally:
             if self._relay:
@@ -58,11 +63,12 @@ class QueuedRequest:
         return bool(account.servers if account.pauses else self._pool.able(self._context.to.requirements))
 
     @property
-    def can_requeue(self) -> bool:
-        return not self._account.pauses and self.has_a_server
+    def has_another_server(self) -> bool:
+        able = map(self._pool.backends.get, self._pool.able(self._context.to.requirements))
+        return any(each and each.healthy and each is not self._backend for each in able)
 
     def on_admit(self, lease: Lease, backend: Backend) -> None:
-        self._lease, self._backend = lease, backend
+        self._lease, self._backend, self._is_trial = lease, backend, lease.server.on_trial
         if self._relay and self._account.pauses:
             self._relay.backend, self._context.sends = backend, 0  # What is left of it is a new request.
             self._send(self._relay)
@@ -93,18 +99,35 @@ class QueuedRequest:
         elif input_tokens and not self._size_known:  # Now, so that the requests behind it are sized better.
             self._size_known = True
             self._services.sizer.estimator.learn(context.estimate, input_tokens)
-        if output_tokens:
-            context.first_token_at = context.first_token_at or now
+        if output_tokens and not context.first_token_at:
+            context.first_token_at = now
+            self._report_success()
         input_tokens = input_tokens or context.estimate.tokens
         if lease and self._pool.scheduler.progress(lease, input_tokens, output_tokens, now):
             self._pool.dispatch()
 
-    def on_failure(self, problem: Problem) -> None:
-        self._backend.report(problem)
+    def on_failure(self, problem: Problem) -> bool:
+        context, backend, lease = self._context, self._backend, self._lease
+        if not is_servers_failure(problem):
+            backend.may_run_cancelled = True
+            return False
+        if problem.reason == SERVER_FULL and lease.demand.sequences > 1 and len(lease.server.leases) == 1:
+            return False  # It is wider than the server ever takes.
+        if self._account.lease:  # Not one that is paused.
+            backend.report(problem, context.tenant, lease.sent_at)
+        if not counts_as_a_send(problem, time.monotonic() - lease.sent_at if self._is_trial else None):
+            context.sends -= 1
+        elif not self._is_trial:
+            self._failed_on = backend, problem
+        retry = retry_after(problem, context.sends)
+        if not retry or context.writer.touched or self._account.pauses or not self.has_a_server:
+            return False
+        return retry is not Retry.ELSEWHERE or not backend.healthy or self.has_another_server
 
     def on_requeue(self) -> None:
         """Give up this stay, free of charge, and go back to the front of the tenant's queue."""
-        self._account.servers = self._pool.able(self._context.to.requirements)
+        avoid = self._failed_on[0].config.url if self._failed_on else None
+        self._account.servers = self._pool.able(self._context.to.requirements._replace(avoid=avoid))
         self._pool.scheduler.requeue(self._account, time.monotonic())
         self._pool.dispatch()
 
@@ -113,25 +136,42 @@ class QueuedRequest:
         bill(context, relay, self._lease)
         if context.usage and context.input_is_exact and not self._size_known:  # Before others are let in.
             services.sizer.estimator.learn(context.estimate, context.usage.input_tokens)
+        if context.outcome == "complete" and not context.first_token_at:
+            self._report_success()
         self._pool.settle(account, context.usage, complete=context.outcome == "complete")
         self._pool.update(account.tenant)
         services.recounter.finish(context, relay.backend, self._record)
 
+    def _report_success(self) -> None:
+        self._backend.report_success(self._lease.sent_at)
+        if self._failed_on and self._failed_on[0] is not self._backend:
+            self._failed_on[0].report_success_elsewhere(self._failed_on[1])
+
     async def _wait_for_turn(self) -> None:
-        loop, timeout_s = asyncio.get_running_loop(), self._services.config.timeouts.queue
-        self._waiter = loop.create_future()
-        timer = loop.call_later(timeout_s, self._time_out, timeout_s)
+        self._waiter = asyncio.get_running_loop().create_future()
+        self._set_timer(time.monotonic() + self._services.config.timeouts.queue)
         try:
             await self._waiter
         finally:
-            timer.cancel()
+            self._timer.cancel()
+
+    def _set_timer(self, deadline: float) -> None:
+        delay_s = min(deadline, self._context.fill_at) - time.monotonic()
+        self._timer = asyncio.get_running_loop().call_later(delay_s, self._on_timer, deadline)
+
+    def _on_timer(self, deadline: float) -> None:
+        timeouts = self._services.config.timeouts
+        if deadline <= self._context.fill_at:
+            self.reject(
+                Problem(429, "queue_timeout", f"no turn came in {timeouts.queue:g} s", retry_after_s=5)
+            )
+        else:
+            self._services.keep_alive.fill(self._context, time.monotonic(), timeouts.keep_alive)
+            self._set_timer(deadline)
 
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
-
-    def _time_out(self, waited_s: float) -> None:
-        self.reject(Problem(429, "queue_timeout", f"no turn came in {waited_s:g} s", retry_after_s=5))
 
     def _start_relay(self) -> Relay:
         context, account, adapter = self._context, self._account, self._backend.adapter
@@ -147,7 +187,9 @@ class QueuedRequest:
             splice = adapter.splice(api, Body.parse(self._outbound.body))
         if splice:  # It can be resumed only on this kind of server.
             account.servers = self._pool.able(context.to.requirements._replace(kind=adapter.kind))
-        self._relay = Relay(context, self._backend, self, expects_tokens=streams, splice=splice)
+        self._relay = Relay(
+            self._services, context, self._backend, self, expects_tokens=streams, splice=splice
+        )
         self._send(self._relay)
         return self._relay
 

@@ -4,25 +4,26 @@ import asyncio
 import time
 from typing import Protocol
 
-from backends import ErrorShape, Head, Meter, Outbound, Problem, Splice
+from backends import Head, Meter, Outbound, Problem, Splice
+from backends.refusals import servers_fault
 from gateway.dispatch.backend import Backend
 from gateway.http.headers import Headers
-from gateway.proxy import forwarding
 from gateway.proxy.context import Context
+from gateway.proxy.keep_alive import INTERVAL_S
 from gateway.proxy.retry import OPTIONS_REFUSED, Retry, retry_after
-
-_KEEP_ALIVE_S = 5
+from gateway.proxy.services import Services
 
 
 class Observer(Protocol):
     """Follows the reply of a queued request. The last call is to `on_requeue` or `on_end`."""
 
     @property
-    def can_requeue(self) -> bool: ...
+    def has_another_server(self) -> bool: ...
 
     def on_tokens(self, input_tokens: int, output_tokens: int, now: float) -> None: ...
 
-    def on_failure(self, problem: Problem) -> None: ...
+    def on_failure(self, problem: Problem) -> bool:
+        """True if the request is to go back to its queue."""
 
     def on_requeue(self) -> None: ...
 
@@ -33,13 +34,15 @@ class Relay:
     """Tokens pass inside the client's callback. `deliver` wakes only to begin, to wait and to end."""
 
     __slots__ = (
-        "_backed_up", "_body", "_context", "_counted", "_deadline", "_expects_tokens", "_heard",
-        "_holds_output", "_idle_s", "_keep_alive_timer", "_line", "_observer", "_prompt_read", "_request",
-        "_requeued", "_splice", "_waiter", "_writer", "backend", "ended", "exchange", "meter", "problem",
+        "_body", "_context", "_counted", "_deadline", "_expects_tokens", "_heard", "_holds_output", "_idle_s",
+        "_keep_alive_timer", "_line", "_observer", "_prompt_read", "_request", "_server_waits", "_services",
+        "_splice", "_waiter", "_writer", "backed_up", "backend", "ended", "exchange", "meter", "problem",
+        "requeued",
     )  # fmt: skip
 
     def __init__(
         self,
+        services: Services,
         context: Context,
         backend: Backend,
         observer: Observer | None = None,
@@ -47,11 +50,11 @@ class Relay:
         expects_tokens: bool = False,
         splice: Splice | None = None,
     ) -> None:
-        self.backend = backend
+        self._services, self.backend = services, backend
         self.meter: Meter | None = None
         self.problem: Problem | None = None
         """Why the reply was cut short."""
-        self.ended = self._requeued = False
+        self.ended = self.requeued = False
         self._context, self._writer, self._observer = context, context.writer, observer
         self._expects_tokens = expects_tokens
         self._holds_output = expects_tokens and bool(context.demand and context.demand.holds_output)
@@ -60,14 +63,9 @@ class Relay:
         self._counted = 0
         self._heard = False
         """Whether bytes have come since the last count."""
-        self._backed_up = False
+        self.backed_up = self._server_waits = False
         self._waiter: asyncio.Future[None] | None = None
         self._keep_alive_timer: asyncio.TimerHandle | None = None
-
-    @property
-    def unanswered(self) -> bool:
-        """Whether a first token is due and none has come. A whole reply is silent even while all is well."""
-        return self._expects_tokens and not self._counted and not self._writer.touched
 
     def send(self, method: str, headers: Headers, request: Outbound, answer_s: float) -> None:
         """`answer_s` is the time allowed until a first token, or for a whole reply until its head."""
@@ -83,7 +81,7 @@ class Relay:
         self._open()
 
     def can_pause(self) -> bool:
-        healthy = not (self.ended or self._backed_up or (self.meter and self.meter.failed))
+        healthy = not (self.ended or self.backed_up or (self.meter and self.meter.failed))
         return healthy and self._splice is not None and self._splice.can_resume
 
     def pause(self) -> None:
@@ -98,6 +96,7 @@ class Relay:
         self.exchange = client.send(*self._line, self._body, self, timeout_s, reuse=self._context.sends == 1)
 
     def on_head(self, head: Head) -> None:
+        self._body = self._request.body = b""  # It will not be sent again in this form.
         if self._splice and self._splice.resumed_from:
             if head.status != 200:
                 raise Problem(502, "resume_failed", f"the server answered {head.status} when asked to go on")
@@ -111,6 +110,8 @@ class Relay:
         assert meter is not None
         if forward := meter.feed(self._splice.feed(data) if self._splice else data):
             if not writer.touched:
+                if self._is_taken_back(forward):
+                    return
                 self._wake()
             if not writer.write(forward):
                 self._back_up()
@@ -122,8 +123,10 @@ class Relay:
         """Called on a tick. So most tokens skip the scheduler, though none is held back."""
         if self._heard:
             self._count_tokens(now)
-        if now >= self._deadline and not self._backed_up and not self.ended:
+        if now >= self._deadline and not self._server_waits and not self.ended:
             self.on_end(self._overdue())
+        elif now >= self._context.fill_at and not (self._writer.touched or self.ended):
+            self._fill(now)
 
     def on_end(self, problem: Problem | None) -> None:
         meter, plain = self.meter, self._request.plain
@@ -131,80 +134,63 @@ class Relay:
             self.meter, self._request.plain, self._body = None, None, plain.encode()
             problem = Problem(502, OPTIONS_REFUSED, "the server refused `stream_options`")
         elif meter and (problem is None or meter.finished):
-            if forward := meter.end():
-                self._writer.write(forward)
+            if self._is_taken_back(forward := meter.end()):
+                return
+            if forward and not self._writer.write(forward):
+                self._back_up()
             problem = None
             if not meter.finished:
                 problem = Problem(502, "stream_cut", "the server ended the reply before it was complete")
         self.stop(problem)
 
+    def move(self, problem: Problem) -> None:
+        """Its server has hung. With no other to go to, it keeps what chance it has."""
+        if not self._writer.touched and (self._observer is None or self._observer.has_another_server):
+            self.stop(problem)
+
     def stop(self, problem: Problem | None) -> None:
         """End this send. Capacity is given back here, before anything can await or fail."""
         if self.ended:
             return
-        retry = retry_after(problem, self._context.sends) if problem else None
-        if retry is Retry.SAME_SERVER:
+        if problem and retry_after(problem, self._context.sends) is Retry.SAME_SERVER:
             self._open()
             return
         self.ended, self.problem = True, problem
+        self.requeued = bool(problem and self._observer and self._observer.on_failure(problem))
+        self._close()
+
+    def _is_taken_back(self, reply: bytes) -> bool:
+        """Whether this is an error for which the request goes back to its queue, unseen by the caller."""
+        meter, observer = self.meter, self._observer
+        if not (meter and meter.failed and observer) or self._writer.touched:
+            return False
+        problem = servers_fault(meter.head.status, reply, owns_key=self.backend.owns_key)
+        if problem and observer.on_failure(problem):
+            self.ended = self.requeued = True
+            self._close()
+        return self.requeued
+
+    def _close(self) -> None:
         self._wake()
         # The observer leads back here, and a cycle would keep the request's body until the next collection.
         observer, self._observer = self._observer, None
         try:
             self._disconnect()
         finally:
-            if observer:
-                self._report(observer, retry)
+            if observer and self.requeued:
+                observer.on_requeue()
+            elif observer:
+                observer.on_end(self)
 
-    def _report(self, observer: Observer, retry: Retry | None) -> None:
-        if self.problem:  # First, as the failure may leave no server to try.
-            observer.on_failure(self.problem)
-        self._requeued = retry is Retry.REQUEUE and not self._writer.touched and observer.can_requeue
-        if self._requeued:
-            observer.on_requeue()
-        else:
-            observer.on_end(self)
-
-    async def deliver(self, errors: ErrorShape) -> bool:
-        """False if the request went back to its queue. Raises Problem for a failure before any reply."""
-        writer = self._writer
-        if not (self.ended or writer.touched):
-            await self._next_wake()
-        if self._requeued:
-            return False
-        if self.problem and not writer.touched:
-            raise self.problem
-        assert self.meter is not None
-        status = self.meter.head.status
-        sent = forwarding.to_caller(self.meter.head.headers, streams=self.meter.streams)
-        if self.ended and not self.problem:
-            await writer.whole(status, sent)
-            return True
-        writer.begin(status, sent)
-        await self._follow()
-        if not self.problem:
-            await writer.finish()
-            return True
-        reading = self.problem.reason != "stalled_reader"
-        if self.meter.streams and reading:
-            writer.write(errors.in_stream(self.problem))
-        writer.cut(flush=reading)
-        return True
-
-    async def _follow(self) -> None:
-        while not self.ended:
-            if not self._backed_up:
-                await self._next_wake()
-                continue
-            try:
-                await self._writer.catch_up()
-            except TimeoutError:
-                self.stop(Problem(408, "stalled_reader", "the caller stopped reading"))
-            self._backed_up = False
-            self._deadline = time.monotonic() + self._idle_s
+    def caught_up(self) -> None:
+        self.backed_up = False
+        self._services.limiter.hold_reply(self._context, 0)
+        if self._server_waits:
+            self._server_waits, self._deadline = False, time.monotonic() + self._idle_s
             self.exchange.resume()
 
-    def _next_wake(self) -> asyncio.Future[None]:
+    def next_change(self) -> asyncio.Future[None]:
+        """Done when there is something to begin with, the caller falls behind, or the reply ends."""
         self._waiter = asyncio.get_running_loop().create_future()
         return self._waiter
 
@@ -226,7 +212,7 @@ class Relay:
             self._deadline = now + self._idle_s
         if output > self._counted or just_read:
             self._counted, self._prompt_read = output, self._prompt_read or just_read
-            self.backend.last_token_at = now
+            self.backend.replied_at = now
             if self._observer:
                 self._observer.on_tokens(tally.input, output, now)
 
@@ -237,8 +223,11 @@ class Relay:
         return Problem(504, reason, "the server did not answer in time")
 
     def _back_up(self) -> None:
-        self._backed_up = True
-        self.exchange.pause()
+        """The reply waits here while there is room, so that the server's slot does not wait for a reader."""
+        self.backed_up = True
+        if not self._services.limiter.hold_reply(self._context, self._writer.unsent):
+            self._server_waits = True
+            self.exchange.pause()
         self._wake()
 
     def _disconnect(self) -> None:
@@ -248,6 +237,8 @@ class Relay:
         self.exchange.abort()
 
     def _keep_alive(self) -> None:
-        if self.meter and self.meter.streams and self._writer.touched:
-            self._writer.write(b":\n\n")
-        self._keep_alive_timer = asyncio.get_running_loop().call_later(_KEEP_ALIVE_S, self._keep_alive)
+        self._fill(time.monotonic())
+        self._keep_alive_timer = asyncio.get_running_loop().call_later(INTERVAL_S, self._keep_alive)
+
+    def _fill(self, now: float) -> None:
+        self._services.keep_alive.fill(self._context, now, self.backend.timeouts.keep_alive)

@@ -9,10 +9,11 @@ from gateway.dispatch.backend import Backend
 from gateway.dispatch.registry import BackendRegistry
 from gateway.http.headers import Headers
 from gateway.proxy import forwarding
-from gateway.proxy.billing import Recounter
 from gateway.proxy.context import Context
 from gateway.proxy.identity import Identity
+from gateway.proxy.keep_alive import KeepAlive
 from gateway.proxy.limits import QueueLimiter
+from gateway.proxy.recounts import Recounter
 from gateway.proxy.sizing import Sizer
 from gateway.proxy.tenants import TenantRegistry
 from policies import Tenant
@@ -40,6 +41,7 @@ class Services:
         self.tenants = TenantRegistry(config)
         self.sizer = Sizer(registry)
         self.limiter = QueueLimiter(config.limits)
+        self.keep_alive = KeepAlive()
         self.recounter = Recounter()
         self.cluster: Cluster | None = None
         self.open_reads: Counter[str] = Counter()

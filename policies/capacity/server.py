@@ -9,6 +9,7 @@ from policies.capacity.memory import Forecast, Memory, Reserved
 from policies.capacity.pace import Pace
 from policies.capacity.prefill import PrefillCheck
 from policies.capacity.prefixes import PrefixCache
+from policies.capacity.refusals import RefusalCheck
 from policies.capacity.stay import Stay
 from policies.capacity.tuner import Tuner
 from policies.demand import Demand, Usage
@@ -54,7 +55,10 @@ class Server:
         self.leases: dict[Stay, None] = {}
         """In the order sent."""
         self._pace = Pace()
+        self.on_trial = False
+        """Whether it stops accepting as soon as it has been given one request."""
         self._slots = SlotCheck()
+        self.refusals = RefusalCheck(self._slots)
         self._unforecast_tokens = 0
         self._hits: dict[Stay, float] = {}
         """The part of each running prompt that the cache's model held when it was sent."""
@@ -103,6 +107,10 @@ class Server:
 
     def refusal(self, lease: Stay, now: float, margins: Margins) -> Check | None:
         """The first check that does not let the request go now."""
+        if self.on_trial and not self.accepting:
+            return self._slots
+        if self.leases and not self.refusals.allows(lease, now, margins):
+            return self.refusals
         if self.grant:
             sequences, tokens = self.size_of(lease, now)
             within = sequences <= self.grant.sequences and tokens <= self.grant.tokens
@@ -116,7 +124,7 @@ class Server:
         return None
 
     def is_wide(self, lease: Stay) -> bool:
-        if lease.demand.sequences > max(self._most_sequences * _WIDE, 1):
+        if lease.demand.sequences > max(self._most_sequences(lease.sent_at) * _WIDE, 1):
             return True
         kv_tokens = self.capacity.kv_tokens
         return kv_tokens < math.inf and self.memory.footprint(lease, lease.sent_at) > kv_tokens * _WIDE
@@ -126,12 +134,13 @@ class Server:
         earlier = [each for each in self.leases if each.sent_at <= since]
         sequences = sum(each.demand.sequences for each in (lease, *earlier))
         tokens = sum(self.memory.footprint(each, lease.sent_at) for each in (lease, *earlier))
-        return bool(earlier) and (sequences > self._most_sequences or tokens > self.capacity.kv_tokens)
+        return bool(earlier) and (
+            sequences > self._most_sequences(lease.sent_at) or tokens > self.capacity.kv_tokens
+        )
 
-    @property
-    def _most_sequences(self) -> float:
+    def _most_sequences(self, now: float) -> float:
         learned = self.tuner.limit if self.tuner and self.capacity.memory == "forecast" else math.inf
-        return min(self.capacity.slots, learned)
+        return min(self.capacity.slots, learned, self.refusals.limit(now))
 
     def report(
         self, running: int, waiting: int, asked_at: float, now: float, kv_used: float | None = None
@@ -188,6 +197,8 @@ class Server:
             self.grant.sequences -= sequences
             self.grant.tokens -= tokens
         self.leases[lease] = None
+        if self.on_trial:
+            self.accepting = False
         for check in self._checks:
             check.add(lease)
         if self.tuner and self.prefill and self.prefill.counts_as_long(lease):

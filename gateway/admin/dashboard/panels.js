@@ -31,7 +31,7 @@ export function poolMeter({ models, gap, gap_bound: bound }, colour) {
 }
 
 export function serverRow(server, colour) {
-  const health = server.healthy ? element("span", "state good", "Healthy") : element("span", "state bad", "Down");
+  const health = server.healthy ? element("span", "state good", "Healthy") : element("span", "state bad", server.state[0].toUpperCase() + server.state.slice(1));
   const about = [server.kind, server.models.join(", "), server.trouble].filter(Boolean).join(" · ");
   return element(
     "div",

@@ -1,0 +1,52 @@
+"""Asks a server what it is. A page that fails this time never replaces what it said before."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from backends import ADAPTERS, Adapter, Probe, Problem, Profile, detect
+from backends.adapter import Fetch
+
+KEY_REFUSED = "key_refused"
+_NO_ANSWER = 599
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    adapter: Adapter
+    profile: Profile
+    listing: list[Any]
+    """Its entries in `/v1/models`."""
+    pages: frozenset[str]
+    """Those that it was made from."""
+    complete: bool
+
+
+async def describe(fetch: Fetch, kind: str, last: Description | None, *, owns_key: bool) -> Description:
+    """With `owns_key`, callers' keys do not reach the server, so it is no use if it refuses ours."""
+
+    async def tolerant(path: str, body: bytes | None) -> tuple[int, bytes]:
+        try:
+            return await fetch(path, body)
+        except Problem as problem:
+            if problem.reason == "no_backend" or not (probe.pages or last):
+                raise
+            return _NO_ANSWER, b""
+
+    probe = Probe(tolerant)
+    try:
+        adapter = ADAPTERS.get(kind) or await detect(probe)
+    except Problem as problem:
+        if last is None or problem.reason == "no_backend":
+            raise
+        return replace(last, complete=False)
+    profile, listing = await adapter.describe(probe), await probe.models()
+    statuses = {path: status for path, (status, _) in probe.pages.items()}
+    if owns_key and statuses.get(adapter.guarded_path) == 401:
+        raise Problem(503, KEY_REFUSED, f"it answered {adapter.guarded_path} with 401: check its api_key")
+    pages = frozenset(path for path, status in statuses.items() if status == 200)
+    failed = {path for path, status in statuses.items() if status == 429 or (status >= 500 and status != 501)}
+    if not last or not (failed & last.pages or (last.profile.models and not profile.models)):
+        return Description(adapter, profile, listing, pages, complete=not failed)
+    if adapter is last.adapter and profile.models:
+        last = replace(last, profile=replace(last.profile, models=profile.models), listing=listing)
+    return replace(last, complete=False)
