@@ -8,7 +8,7 @@ import socket
 import pytest
 
 from gateway import reloading
-from tests.support.gate import Gate, config_for, events, until, yaml_for
+from tests.support.gate import Gate, config_for, events, read, until, yaml_for
 from tests.support.mock import DONE, begin, chunk, event, forever, usage
 from tests.support.processes import gateway_process
 
@@ -71,23 +71,47 @@ async def servers_are(gate, key, expected):
     await until(match)
 
 
-async def test_sigterm_fails_readiness_turns_waiters_away_and_lets_a_stream_finish(mock, start_process):
+async def test_sigterm_fails_readiness_turns_newcomers_away_and_serves_those_it_has(mock, start_process):
     release = pause_streams(mock)
     gate, child = await start_process(mock, backend=ONE_SLOT)
     stream = await gate.open(stream=True)
     waiters = [gate.start(), gate.start()]
     await gate.reaches(queued=2)
     child.process.terminate()
-    for reply in [*await asyncio.gather(*waiters), await gate.ask()]:
+    await until(lambda: "stopping" in child.output)
+    for reply in (await gate.ask(), await read(gate.http.get(gate.url + "/health"))):
         assert reply.status == 503
         assert "Retry-After" in reply.headers
     assert (await gate.admin("/readyz")).status == 503
     assert (await gate.admin("/healthz")).status == 200
     release.set()
     assert await is_whole(stream)
+    assert [reply.status for reply in await asyncio.gather(*waiters)] == [200, 200]
+    assert await exit_code(child) == 0
+    assert len(mock.seen) == 3
+    assert "Traceback" not in child.output
+
+
+async def test_during_the_shutdown_delay_readiness_fails_and_requests_are_still_served(mock, start_process):
+    gate, child = await start_process(mock, timeouts={"shutdown_delay": 300})
+    child.process.terminate()
+    await gate.ready(False)
+    assert (await read(gate.http.get(gate.url + "/health"))).status == 503
+    assert (await gate.ask()).status == 200
+    child.process.terminate()
+    assert await exit_code(child) == 0
+
+
+async def test_a_request_that_still_waits_when_the_drain_ends_gets_503(mock, start_process):
+    mock.hangs()
+    gate, child = await start_process(mock, backend=ONE_SLOT, timeouts={"shutdown": 0.2})
+    calls = [gate.start(), gate.start()]
+    await gate.reaches(running=1, queued=1)
+    child.process.terminate()
+    for reply in await asyncio.gather(*calls):
+        assert (reply.status, reply.json["error"]["code"]) == (503, "shutting_down")
     assert await exit_code(child) == 0
     assert len(mock.seen) == 1
-    assert "Traceback" not in child.output
 
 
 @pytest.mark.parametrize("ending", ["grace", "second signal"])
@@ -238,12 +262,12 @@ async def test_a_server_that_restarts_is_taken_out_and_described_afresh(mock, st
     await gate.reaches(queued=1)
     await mock.stop()
     assert "error" in (await running).events[-1]
-    assert (await waiter).status == 503
     await gate.ready(False)
     mock.pages["/v1/models"]["data"] = [{"id": "newer"}]
     await mock.restart()
     await gate.ready()
     await servers_are(gate, "models", {mock.url: ["newer"]})
+    assert (await waiter).status == 503  # It was queued for a model that has gone.
     assert (await gate.ask()).status == 200
 
 
@@ -259,7 +283,8 @@ async def test_a_reader_that_stalls_holds_the_server_back_and_is_cut_off(mock, s
         return response
 
     mock.reply = flood
-    gate = await start_gate(mock, backend=ONE_SLOT, timeouts={"stalled_reader": 0.3})
+    limits = {"queued_bytes_per_tenant": 2**21}
+    gate = await start_gate(mock, backend=ONE_SLOT, limits=limits, timeouts={"stalled_reader": 0.3})
     body = json.dumps({"prompt": "a", "stream": kind == "text/event-stream"}).encode()
     caller = stack.enter_context(socket.create_connection(("127.0.0.1", int(gate.url.rpartition(":")[2]))))
     caller.sendall(

@@ -61,7 +61,7 @@ async def test_metrics_that_hang_stop_nothing(mock, start_gate):
 
 async def test_a_server_that_fails_its_health_check_while_it_streams_is_busy_not_dead(start_mock, start_gate):
     mock = await start_mock(token_s=0.01)
-    gate = await start_gate(mock)
+    gate = await start_gate(mock, timeouts={"health": 1})
     call = gate.start(stream=True, max_tokens=10_000)
     await gate.reaches(running=1)
     failures = []

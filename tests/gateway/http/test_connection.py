@@ -249,7 +249,7 @@ async def test_a_slow_reader_holds_the_server_back_and_misses_nothing(mock, star
         return response
 
     mock.reply = reply
-    gate = await start_gate(mock, **keys)
+    gate = await start_gate(mock, limits={"queued_bytes_per_tenant": 2**21}, **keys)
     caller = await call(gate, post(b'{"stream": true}'), tls=trust)
     await until(lambda: any(each.behind for each in gate.gateway.server.connections))
     await asyncio.sleep(0.3)

@@ -140,9 +140,9 @@ async def test_a_request_that_failed_before_any_output_is_retried_and_charged_on
     assert (len(mock.seen), await gate.charged()) == (2, (3, 4))
 
 
-async def test_an_unreachable_server_gives_503_until_it_is_back(mock, start_gate):
+async def test_with_no_grace_an_unreachable_server_gives_503_until_it_is_back(mock, start_gate):
     await mock.stop()
-    gate = await start_gate(mock)
+    gate = await start_gate(mock, timeouts={"outage": 0})
     for _ in range(2):
         reply = await gate.ask()
         assert (reply.status, reply.json["error"]["code"], reply.headers["Retry-After"]) == (

@@ -63,7 +63,7 @@ async def test_a_body_passes_at_its_limit_and_not_above(mock, start_gate, limit,
     assert len(mock.seen) == 1
 
 
-@pytest.mark.parametrize("limit", [{"queued_requests_per_tenant": 2}, {"queued_bytes_per_tenant": 2500}])
+@pytest.mark.parametrize("limit", [{"queued_requests_per_tenant": 2}, {"queued_bytes_per_tenant": 3500}])
 async def test_a_tenants_full_queue_refuses_it_alone(mock, start_gate, limit):
     gate, release, body = await start_gate(mock, backend=ONE_SLOT, limits=limit), mock.holds(), "x" * 1000
     tasks = await fill(gate, "a", 3, prompt=body)
@@ -74,7 +74,7 @@ async def test_a_tenants_full_queue_refuses_it_alone(mock, start_gate, limit):
     assert mock.most_running == 1
 
 
-@pytest.mark.parametrize("limit", [{"queued_requests": 3}, {"queued_bytes": 3500}])
+@pytest.mark.parametrize("limit", [{"queued_requests": 3}, {"queued_bytes": 4500}])
 async def test_when_all_is_full_the_longest_queue_loses_its_newest(mock, start_gate, limit):
     gate, release, body = await start_gate(mock, backend=ONE_SLOT, limits=limit), mock.holds(), "x" * 1000
     *kept, newest = await fill(gate, "loud", 4, prompt=body)
@@ -187,7 +187,8 @@ async def test_a_body_that_is_still_arriving_can_lose_its_room(mock, start_gate,
     gate = await start_gate(mock, backend={"max_concurrency": 1}, limits={"queued_bytes": 5000})
     running = gate.start("quiet")
     await gate.reaches("quiet", running=1)
-    slow = await send_raw(gate, HEAD % b"slow" + b" " * 4990)
+    room = 4990 - gate.gateway.services.limiter.total.bytes  # The running request's body counts too.
+    slow = await send_raw(gate, HEAD % b"slow" + b" " * room)
     await until(lambda: gate.gateway.services.limiter.total.bytes == 4990)
     waiting = gate.start("quiet")
     assert b" 429 " in await asyncio.wait_for(slow.readline(), 20)
