@@ -4,12 +4,16 @@ from collections import Counter, defaultdict
 
 from benchmarks.soak.stories import FEW_TOKENS, TENANTS
 
+_BAD_BODY = ("invalid_request", "body_too_large")
+_NO_ROOM_OR_NO_SERVER = (429, 503)
+
 
 class Audit:
     def __init__(self):
         self.faults = []
         self.figures = {}
         self.outcomes = Counter()
+        self.refused = 0
 
     def expect(self, holds, fault):
         if not holds:
@@ -38,8 +42,10 @@ class Audit:
 
         billed, errors, matched = Counter(), defaultdict(list), 0
         for story in stories:
-            expect(story.status != 500, f"a 500: {story}")
-            if not (line := by_id.get(story.id) or by_guest.get(story.tenant)):
+            expect(story.status != 500 or story.last_fault == "500", f"a 500 of the gateway's: {story}")
+            line = by_id.get(story.id) or by_guest.get(story.tenant)
+            self._check_it_waited(story, line)
+            if not line:
                 expect(story.made is None and story.status != 200, f"not in the usage log: {story}")
                 continue
             matched += 1
@@ -53,8 +59,31 @@ class Audit:
             expect(shown == total, f"{tenant} has {total} {kind} tokens in the log and {shown} in the status")
         self.outcomes = counted
         self.figures |= {"outcomes": counted.total(), "usage log lines": len(lines)}
+        good = [story for story in stories if story.is_good]
+        self.figures |= {
+            "good requests": len(good),
+            "good requests that failed": dict(Counter(each.last_fault for each in good if not each.whole)),
+            "streams served after filler": sum(story.filled and story.whole for story in good),
+            "refused while waiting": self.refused,
+        }
         for name, each in errors.items():
             self.figures[name] = f"{len(each)}, output off by {sum(each)} in all and {max(each)} at most"
+
+    def _check_it_waited(self, story, line):
+        """Every outage is shorter than the grace period, so none is a reason to turn a request away.
+
+        The log is read too, as a stream that has had filler shows its caller status 200.
+        """
+        line = line or {"status": None, "outcome": None}
+        refused = (
+            story.status in _NO_ROOM_OR_NO_SERVER
+            or line["status"] in _NO_ROOM_OR_NO_SERVER
+            or (line["outcome"] == "rejected" and line["reason"] not in _BAD_BODY)
+            or (story.is_good and not story.whole and story.last_fault == "full")
+            or (story.is_good and not story.whole and story.last_fault is None and story.made is None)
+        )
+        self.refused += refused
+        self.expect(not refused, f"refused while waiting: {story} {line}")
 
     def _check_bill(self, story, line, errors):
         inputs, outputs = line["input_tokens"], line["output_tokens"]

@@ -1,6 +1,7 @@
 """Drives the callers, the servers and the upsets of a soak."""
 
 import asyncio
+import gc
 import json
 import random
 import re
@@ -12,43 +13,48 @@ from contextlib import suppress
 from pathlib import Path
 
 import aiohttp
-from aiohttp import web
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.soak.audit import Audit
+from benchmarks.soak.servers import Server
 from benchmarks.soak.stories import TENANTS, Story
+from benchmarks.soak.upsets import HEALTH_S, KEEP_ALIVE_S, UPSETS
 from tests.support.gate import Gate, read, until, yaml_for
-from tests.support.mock import DONE, Mock, begin, chunk, event, forever, usage
 from tests.support.processes import gateway_process
 
-CALLERS = 64
-PADDING = b": " + b"." * 2**16 + b"\n\n"
+CALLERS = 96
+OUTAGE_S = 60
+"""The grace period. No upset comes near it."""
+_MOST_BETWEEN_UPSETS = 4000
 
 
 class Soak:
-    def __init__(self, requests, seed, folder):
+    def __init__(self, requests, seed, folder, outage_s, upsets):
         self.rng = random.Random(seed)
         self.stories = [Story.draw(serial, self.rng) for serial in range(requests)]
         self.config, self.usage_log = folder / "fairgate.yaml", folder / "usage.jsonl"
-        self.mocks = [Mock(), Mock()]
         self.begun = 0
         self.upsets = Counter()
         self.memory = []
         self.audit = Audit()
-        self._arrivals = {}
+        self.met = Counter()
+        self._arrivals, self._outage_s, self._rota = {}, outage_s, upsets
+        self.servers = [
+            Server(self.stories, self._arrivals, self.met, has_gauges=each) for each in (True, False)
+        ]
+        self._spacing = min(requests // (len(upsets) + 1), _MOST_BETWEEN_UPSETS)
+        self._allowed = self._spacing
+        """How many requests may begin before the next upset does."""
 
     async def run(self):
-        async with self.mocks[0], self.mocks[1], aiohttp.ClientSession() as http:
-            for mock in self.mocks:
-                mock.reply = self._reply
-            self._configure(self.mocks)
+        http = aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0))
+        async with self.servers[0], self.servers[1], http:
+            self._configure(self.servers)
             with gateway_process("--config", self.config, ready="/healthz") as self.child:
                 self.gate = Gate(self.child.url, self.child.admin_url, http)
                 await self._all_up()
-                files, began = await self._total("process_open_fds"), time.monotonic()
-                stories = iter(self.stories)
-                await asyncio.gather(self._upset(), *(self._caller(stories) for _ in range(CALLERS)))
-                self.audit.figures["seconds"] = round(time.monotonic() - began)
+                files = await self._total("process_open_fds")
+                await self._drive()
                 await self._check_nothing_is_held(files)
                 metrics, status = await self._metrics(), await self.gate.status()
                 await self._check_waiting_room_is_empty()
@@ -62,48 +68,43 @@ class Soak:
             self.stories, [line for line in lines if line["tenant"] != "afterwards"], metrics, status
         )
 
-    async def _reply(self, request, seen):
-        if "seed" not in seen.body:
-            return await self.mocks[0].generate(request, seen)
-        story = self.stories[seen.body["seed"]]
-        story.made = 0
-        if arrival := self._arrivals.get(story.serial):
-            arrival.set()
-        if story.kind == "server_refuses":
-            return web.json_response({"error": {"message": "no"}}, status=400)
-        with suppress(ConnectionError):
-            response = await begin(request) if story.streams else None
-            while story.made < story.tokens_to_make:
-                await asyncio.sleep(0.001 if story.made % 4 == 0 else 0)
-                if story.streams:
-                    await response.write(chunk(finish="length" if story.made + 1 == story.outputs else None))
-                story.made += 1
-            if story.kind == "plain":
-                counts = usage(story.inputs, story.made)
-                if not story.streams:
-                    choice = {"index": 0, "text": "x" * story.made, "finish_reason": "length"}
-                    return web.json_response({"choices": [choice], "usage": counts})
-                await response.write(event({"choices": [], "usage": counts}) + DONE)
-                return response
-            if story.kind.startswith("reader"):
-                for _ in range(400):
-                    await response.write(PADDING)
-            if story.kind == "server_resets" and request.transport:
-                request.transport.abort()
-        return await forever()
+    async def _drive(self):
+        stories, began, own_cpu_s = iter(self.stories), time.monotonic(), time.process_time()
+        await self._note_memory()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._upset())
+            for _ in range(CALLERS):
+                tasks.create_task(self._caller(stories))
+        seconds = time.monotonic() - began
+        await self._note_memory()
+        self.audit.figures |= {
+            "seconds": round(seconds),
+            "requests a second": round(len(self.stories) / seconds),
+            "CPU seconds of the gateway": round(await self._total("process_cpu_seconds_total"), 1),
+            "CPU seconds of the callers and servers": round(time.process_time() - own_cpu_s, 1),
+        }
 
     async def _caller(self, stories):
         for story in stories:
+            if story.serial >= self._allowed:
+                await until(lambda story=story: story.serial < self._allowed, within_s=2 * OUTAGE_S)
             self.begun += 1
-            async with asyncio.timeout(60):
-                misbehaves = story.kind.startswith(("leaves", "reader"))
-                await (self._misbehave(story) if misbehaves else self._ask(story))
+            try:
+                async with asyncio.timeout(OUTAGE_S / 2):
+                    misbehaves = story.kind.startswith(("leaves", "reader_stalls"))
+                    await (self._misbehave(story) if misbehaves else self._ask(story))
+            except TimeoutError:
+                raise RuntimeError(f"never answered: {story}\n{self.child.output[-3000:]}") from None
 
     async def _ask(self, story):
         url, headers = self.gate.url + "/v1/completions", {"X-Tenant-ID": story.tenant}
-        reply = await read(self.gate.http.post(url, data=story.body, headers=headers))
+        response = await self.gate.http.post(url, data=story.body, headers=headers)
+        if story.kind == "reader_is_slow":
+            await asyncio.sleep(0.2)
+        reply = await read(response)
         story.id, story.status = reply.headers.get("x-fairgate-request-id"), reply.status
-        story.whole = reply.status == 200 and not reply.cut
+        story.whole = reply.status == 200 and not reply.cut and b'"error"' not in reply.body[-500:]
+        story.filled = reply.body.startswith(b":\n\n")
 
     async def _misbehave(self, story):
         body = story.body
@@ -142,38 +143,28 @@ class Soak:
             writer.transport.abort()
 
     async def _upset(self):
-        """Kills and reloads, spaced by the count of requests so that a slow machine sees as many."""
-        total = len(self.stories)
-        upsets = (self._kill, self._reweigh, self._remove_and_return, self._break_config)
-        for turn, due in enumerate(range(0, total, min(total // 8, 1000))):
-            await until(lambda due=due: self.begun > due, within_s=120)
-            self.memory.append((self.begun, await self._total("process_resident_memory_bytes") / 2**20))
-            upset = upsets[turn % len(upsets)]
-            self.upsets[upset.__name__.lstrip("_")] += 1
-            await upset()
-            for mock in self.mocks:
-                mock.seen.clear()
-                mock.got.clear()
+        """Spaced by the count of requests, so that every machine sees as many, each with traffic to meet."""
+        for turn in range(len(self.stories) // self._spacing - 1):
+            await until(lambda: self.begun >= self._allowed - self._spacing // 2, within_s=2 * OUTAGE_S)
+            await until(self._none_is_down)
+            await self._note_memory()
+            self._allowed += self._spacing
+            upset = self._rota[turn % len(self._rota)]
+            self.upsets[upset.__name__] += 1
+            await upset(self)
+            for server in self.servers:
+                server.seen[:] = [seen for seen in server.seen if seen.open]
+                server.got.clear()
+        self._allowed = len(self.stories)
 
-    async def _kill(self):
-        mock = self.rng.choice(self.mocks)
-        await mock.stop()
-        for story in self.stories[max(self.begun - 200, 0) : self.begun]:
-            story.near_a_kill = True
-        await asyncio.sleep(0.2)
-        await mock.restart()
+    async def _none_is_down(self):
+        states = {each["state"] for each in (await self.gate.status())["backends"]}
+        return not states & {"down", "unchecked"}
 
-    async def _reweigh(self):
-        await self._reload(self.mocks)
+    async def _note_memory(self):
+        self.memory.append((self.begun, await self._total("process_resident_memory_bytes") / 2**20))
 
-    async def _remove_and_return(self):
-        await self._reload([self.rng.choice(self.mocks)])
-        await self._reload(self.mocks)
-
-    async def _break_config(self):
-        await self._reload(self.mocks, wieght=2)
-
-    async def _reload(self, mocks, **keys):
+    async def reload(self, mocks, **keys):
         before = await self._total("fairgate_config_reloads_total")
 
         async def reloaded():
@@ -186,6 +177,7 @@ class Soak:
 
     def _configure(self, mocks, limits=None, **keys):
         waits = dict.fromkeys(("first_token", "idle", "whole_reply"), 1) | {"stalled_reader": 0.5}
+        waits |= {"outage": self._outage_s, "keep_alive": KEEP_ALIVE_S, "health": HEALTH_S}
         draft = self.config.with_suffix(".new")
         draft.write_text(
             yaml_for(
@@ -224,7 +216,7 @@ class Soak:
                 requests=sum(abs(t["queued"]) + abs(t["running"]) for t in status["tenants"].values()),
                 leases=sum(each["running"] for each in status["backends"]),
                 kv_tokens=sum(abs(each["kv_used"]) for each in status["backends"]),
-                on_servers=sum(mock.running for mock in self.mocks),
+                on_servers=sum(mock.running for mock in self.servers),
             )
             return not any(held.values())
 
@@ -245,7 +237,7 @@ class Soak:
     async def _check_waiting_room_is_empty(self):
         """Its count is not published, but a room just large enough for one request shows any leak."""
         body = {"prompt": [7], "max_tokens": 1}
-        await self._reload(self.mocks, limits={"queued_bytes": len(json.dumps(body))})
+        await self.reload(self.servers, limits={"queued_bytes": len(json.dumps(body))})
         await self._all_up()
         async with self.gate.http:
             before = await self._total('fairgate_requests_total{outcome="rejected"')
@@ -254,8 +246,12 @@ class Soak:
         self.audit.expect(reply.status == 200 and not shed, f"the waiting room is not empty: {reply.body}")
 
 
-async def soak(requests, seed):
+async def soak(requests, seed, outage_s=OUTAGE_S, upsets=UPSETS):
     with tempfile.TemporaryDirectory() as folder:
-        run = Soak(requests, seed, Path(folder))
-        await run.run()
+        run = Soak(requests, seed, Path(folder), outage_s, upsets)
+        gc.freeze()  # Or each collection walks every story, and the servers seem to hang.
+        try:
+            await run.run()
+        finally:
+            gc.unfreeze()
         return run

@@ -4,7 +4,8 @@ import json
 from dataclasses import dataclass
 
 MIX = {
-    "plain": 800,
+    "plain": 799,
+    "reader_is_slow": 1,
     "bad_body": 40,
     "server_refuses": 15,
     "server_resets": 20,
@@ -39,6 +40,10 @@ class Story:
     whole: bool = False
     made: int | None = None
     near_a_kill: bool = False
+    last_fault: str | None = None
+    """What was wrong with the server that it last reached."""
+    filled: bool = False
+    """Whether its reply began with filler."""
 
     @classmethod
     def draw(cls, serial, rng):
@@ -51,10 +56,15 @@ class Story:
         return cls(serial, kind, tenant, streams, rng.randint(1, 40), outputs, fault_at)
 
     @property
+    def is_good(self):
+        """Whether it is served in full when the servers are well."""
+        return self.kind in ("plain", "reader_is_slow")
+
+    @property
     def tokens_to_make(self):
         further = min(self.fault_at + FEW_TOKENS, self.outputs)
-        by_kind = {"plain": self.outputs, "leaves_at_once": 0, "leaves_in_stream": further}
-        return by_kind.get(self.kind, self.fault_at)
+        by_kind = {"leaves_at_once": 0, "leaves_in_stream": further}
+        return self.outputs if self.is_good else by_kind.get(self.kind, self.fault_at)
 
     @property
     def body(self):

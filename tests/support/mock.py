@@ -66,7 +66,7 @@ class Mock:
         server = web.Server(self._handle, handler_cancellation=True, access_log=None)
         self._runner = web.ServerRunner(server, shutdown_timeout=0.01)
         await self._runner.setup()
-        await web.TCPSite(self._runner, "127.0.0.1", self.port, ssl_context=self._tls, backlog=1024).start()
+        await self.listen()
         self.port = self._runner.addresses[0][1]
         self.url = f"{'https' if self._tls else 'http'}://{self._host}:{self.port}"
         return self
@@ -79,6 +79,14 @@ class Mock:
             await self._runner.cleanup()
 
     stop, restart = __aexit__, __aenter__
+
+    async def listen(self):
+        self._site = web.TCPSite(self._runner, "127.0.0.1", self.port, ssl_context=self._tls, backlog=1024)
+        await self._site.start()
+
+    async def stop_listening(self):
+        """Open connections carry on."""
+        await self._site.stop()
 
     async def _handle(self, request):
         if request.method in ("GET", "OPTIONS"):
