@@ -6,9 +6,10 @@ from backends.body import count_at, dig, loads
 from backends.framing import event_data
 from backends.problem import Problem
 
-SERVER_FULL, SERVER_ERROR = "server_full", "server_error"
+SERVER_FULL, SERVER_ERROR, KEY_REFUSED = "server_full", "server_error", "key_refused"
 _FULL_MESSAGES = ("Model is overloaded", "The request queue is full.")
 """TGI's and SGLang's. TGI gives every error in an OpenAI stream the same code."""
+_TGI_FAILED = "Request failed during generation"
 _CALLERS_LIMIT = re.compile(rb"rate.?limit|quota|budget", re.IGNORECASE)
 _READ_BYTES = 2**14
 
@@ -20,7 +21,9 @@ def servers_fault(status: int, reply: bytes, *, owns_key: bool) -> Problem | Non
         status = _status_in(reply)
     if status in (503, 529) or (status == 429 and not _CALLERS_LIMIT.search(reply)):
         return Problem(503, SERVER_FULL, f"it had no room, and answered {status}", retry_after_s=1)
-    if (status >= 500 and status != 501) or status == 424 or (status == 401 and owns_key):
+    if status == 401 and owns_key:
+        return Problem(502, KEY_REFUSED, "it answered a request with 401: check its api_key")
+    if (status >= 500 and status != 501) or status == 424:
         return Problem(502, SERVER_ERROR, f"it answered a request with status {status}")
     return None
 
@@ -36,8 +39,9 @@ def _status_in(events: bytes) -> int:
     first = next((data for frame in events.split(b"\n\n") if (data := event_data(frame).strip())), b"")
     event = loads(first or events)
     error = dig(event, "error") or dig(event, "meta_info", "finish_reason") or event
-    if (dig(error, "message") or error) in _FULL_MESSAGES or dig(error, "type") == "overloaded_error":
+    message = dig(error, "message") or error
+    if message in _FULL_MESSAGES or dig(error, "type") == "overloaded_error":
         return 503
-    if dig(event, "error_type") == "generation":
+    if dig(event, "error_type") == "generation" or str(message).startswith(_TGI_FAILED):
         return 424
     return count_at(error, "code") or count_at(error, "status_code") or 200

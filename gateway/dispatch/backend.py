@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from backends import ADAPTERS, Adapter, ErrorShape, Load, Probe, Problem, Profile
-from backends.refusals import SERVER_FULL
+from backends.refusals import KEY_REFUSED, SERVER_FULL
 from gateway.config.schema import BackendConfig, Config, TimeoutsConfig
 from gateway.dispatch.health import Health, State
 from gateway.dispatch.probe import fetch
@@ -89,6 +89,11 @@ class Backend:
         return bool(self.config.api_key) or any(each.api_keys for each in self.settings.tenants.values())
 
     @property
+    def takes_work(self) -> bool:
+        """A trial counts: a balancer that sent nothing would leave a broken server out for good."""
+        return self.healthy or self.server.accepting
+
+    @property
     def timeouts(self) -> TimeoutsConfig:
         return self.settings.timeouts
 
@@ -130,12 +135,14 @@ class Backend:
         if problem.reason == SERVER_FULL:
             self.server.refusals.refused(now)
             if len(self.server.leases) == 1:
-                self.health.had_no_room(problem, now)
+                self.health.had_no_room(problem, tenant, now)
         elif problem.reason == "no_backend":
             self.health.unreachable(problem, now)
         else:
             self.health.failed(problem, tenant, sent_at, now)
             self.may_run_cancelled = True
+            if problem.reason == KEY_REFUSED:  # Only a probe can tell that it is not about this request.
+                self.look_again()
             self.check_soon.set()
         self.review()
 
@@ -166,7 +173,8 @@ class Backend:
             self.checked.set()
         if health.state is not self._state:
             self._announce()
-        if health.state is not State.UP and not (self._timer or self.retiring):
+        is_settled = health.state is State.UP and server.refusals.limit(now) == math.inf
+        if not (is_settled or self._timer or self.retiring):
             self._timer = asyncio.get_running_loop().call_later(_REVIEW_S, self._on_timer)
         if before != (self._state, self.expected, self.checked.is_set(), server.accepting):
             self._on_change()
@@ -174,6 +182,8 @@ class Backend:
     def _on_timer(self) -> None:
         self._timer = None
         self.review()
+        if self.server.leases and self.server.refusals.limit(time.monotonic()) < math.inf:
+            self._on_change()  # The limit grows with time, which nothing else would notice.
 
     def _announce(self) -> None:
         was, self._state, url = self._state, self.health.state, self.config.url

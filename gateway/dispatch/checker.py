@@ -6,15 +6,16 @@ import logging
 import time
 
 from backends import Problem
+from backends.refusals import KEY_REFUSED
 from gateway.dispatch.backend import Backend
 from gateway.dispatch.health import State
 from gateway.dispatch.probe import TIMED_OUT
-from gateway.dispatch.profiles import KEY_REFUSED
 
 log = logging.getLogger("fairgate")
 
 _LEAST_GAP_S, _CHECK_DOWN_S, _CHECK_BUSY_S, _CHECK_IDLE_S = 0.05, 0.25, 1, 3
 _UNHEALTHY = "unhealthy"
+_QUICK_FAILURE_S = 1
 
 
 async def follow_health(backend: Backend) -> None:
@@ -73,11 +74,17 @@ def _count_failure(backend: Backend, problem: Problem) -> None:
         health.unreachable(problem, now)
         return
     # Busy is not dead: a full TGI fails its health check, and its requests will show soon enough.
-    busy = problem.reason == _UNHEALTHY and backend.server.leases and not health.requests_fail
-    if backend.healthy and (busy or now - backend.replied_at < window_s):
+    busy = (problem.reason == _UNHEALTHY and backend.server.leases) or now - backend.replied_at < window_s
+    if backend.healthy and busy and (not health.requests_fail or _is_working(backend, now)):
         return
     health.probe_failed(problem, now)
     if health.state is State.DOWN and problem.reason == TIMED_OUT:
         backend.review()
         for request in backend.in_flight:
             request.move(Problem(503, "no_answer", "the server stopped answering", retry_after_s=1))
+
+
+def _is_working(backend: Backend, now: float) -> bool:
+    """Whether it runs a request that has not failed with the others."""
+    leases = backend.server.leases
+    return any(each.first_token_at is not None or now - each.sent_at > _QUICK_FAILURE_S for each in leases)

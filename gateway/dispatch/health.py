@@ -39,6 +39,10 @@ class Health:
         """When it was last up."""
         self.trial_at = math.inf
         """When it may next be given one request."""
+        self.tried: set[str] = set()
+        """The tenants whose requests have failed as trials. Another's request is a better trial."""
+        self.cuts_replies = False
+        """Whether it has failed in mid-reply since its last success, so that a first token proves nothing."""
         self._rest_s = _FIRST_REST_S
         self._failures = 0
         self._witnesses: set[str] = set()
@@ -58,7 +62,8 @@ class Health:
         return self.state in (State.FULL, State.BROKEN)
 
     def is_worth_waiting_for(self, now: float, grace_s: float) -> bool:
-        return self.state is State.UP or now < self.left_at + grace_s
+        """Past the grace it is still offered its trials, or it could never come back."""
+        return self.state is State.UP or now < self.left_at + grace_s or now >= self.trial_at
 
     def probe_passed(self) -> None:
         self._failed_probes = 0
@@ -81,14 +86,16 @@ class Health:
         if self.state is State.UP or self.needs_a_trial:
             self._recover()
 
-    def had_no_room(self, cause: Problem, now: float) -> None:
+    def had_no_room(self, cause: Problem, tenant: str, now: float) -> None:
         """Though it was running nothing else of ours."""
         if self.state is State.UP or self.needs_a_trial:
+            self.tried.add(tenant)
             self._rest(State.FULL, cause, now)
 
     def failed(self, cause: Problem, tenant: str, sent_at: float, now: float) -> None:
         """A request can be at fault itself, so one tenant's failures alone never take a server out."""
         if self.needs_a_trial and sent_at > self.left_at:
+            self.tried.add(tenant)
             self._rest(State.BROKEN, cause, now)
         elif self.state is State.UP:
             self._failures += 1
@@ -96,6 +103,12 @@ class Health:
                 self._witnesses.add(tenant)
             if self._failures >= _FAILURES_IN_A_ROW and len(self._witnesses) > 1:
                 self._rest(State.BROKEN, cause, now)
+
+    def cut_a_reply(self, *, is_last_server: bool) -> None:
+        """Before `failed`. Such a request cannot be tried elsewhere, so only the last server is excused."""
+        self.cuts_replies = True
+        if not is_last_server:
+            self._witnesses.add(_ANOTHER_SERVER)
 
     def succeeded_elsewhere(self, cause: Problem, now: float) -> None:
         """Another server has served a request that failed here, which clears the request of blame."""
@@ -113,5 +126,6 @@ class Health:
 
     def _recover(self) -> None:
         self.state, self.cause, self.trial_at, self._rest_s = State.UP, None, math.inf, _FIRST_REST_S
-        self._failures = 0
+        self._failures, self.cuts_replies = 0, False
         self._witnesses.clear()
+        self.tried.clear()

@@ -63,7 +63,23 @@ class Pool:
             for request in list(self.requests.values()):
                 if not request.has_a_server:
                     request.reject(no_backend())
+        for server, backend in self.backends.items():
+            if server.on_trial and server.accepting and (tried := backend.health.tried):
+                self._dispatch_without(tried)
+                if server.accepting:  # Every tenant that waits has had its turn.
+                    tried.clear()
         self.dispatch()
+
+    def _dispatch_without(self, tenants: set[str]) -> None:
+        """A tenant whose requests fail pays nothing, so it would stay first in line and take every trial."""
+        held = {each: each.servers for each in self.requests if each.tenant.name in tenants}
+        for account in held:
+            account.servers = ()
+        try:
+            self.dispatch()
+        finally:
+            for account, servers in held.items():
+                account.servers = servers
 
     def reconsider(self, tenant: Tenant) -> None:
         if tenant.queued:

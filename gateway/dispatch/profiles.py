@@ -5,8 +5,8 @@ from typing import Any
 
 from backends import ADAPTERS, Adapter, Probe, Problem, Profile, detect
 from backends.adapter import Fetch
+from backends.refusals import KEY_REFUSED
 
-KEY_REFUSED = "key_refused"
 _NO_ANSWER = 599
 
 

@@ -56,7 +56,7 @@ class BackendRegistry:
         self._changed()
 
     def is_ready(self) -> bool:
-        return self.ready.is_set() and not self.leaving
+        return not self.leaving and any(backend.takes_work for backend in self.backends)
 
     async def first_look(self) -> None:
         """Lets a request wait for a new server's first check, rather than fail."""

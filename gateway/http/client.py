@@ -220,7 +220,7 @@ class Exchange:
         except (httptools.HttpParserError, httptools.HttpParserUpgrade, zlib.error) as error:
             self._end(Problem(502, "bad_reply", f"the server's reply cannot be read: {error}"))
         except Problem as problem:
-            self._end(problem)
+            self._end(problem.copy())
         if self._complete:
             self._finish()
 

@@ -20,7 +20,7 @@ async def deliver(services: Services, context: Context, relay: Relay, errors: Er
     if relay.requeued:
         return False
     if relay.problem and not writer.touched:
-        raise relay.problem
+        raise relay.problem.copy()
     meter = relay.meter
     assert meter is not None
     if writer.promised and meter.head.status >= 300:

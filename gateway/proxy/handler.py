@@ -57,7 +57,7 @@ async def _answer_health(services: Services, context: Context) -> None:
     await registry.first_look()
     if not registry.is_ready():
         raise shutting_down() if registry.leaving else no_backend()
-    page = next(backend.health_page for backend in registry.backends if backend.healthy)
+    page = next(backend.health_page for backend in registry.backends if backend.takes_work)
     await context.writer.whole(200, [JSON] if page.startswith(b"{") else [], page)
 
 

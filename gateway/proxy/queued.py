@@ -20,7 +20,7 @@ class QueuedRequest:
 
     __slots__ = (
         "_account", "_backend", "_context", "_failed_on", "_is_trial", "_lease", "_outbound", "_pool",
-        "_rejection", "_relay", "_services", "_size_known", "_timer", "_waiter",
+        "_rejection", "_relay", "_services", "_size_known", "_timer", "_waited_s", "_waiter",
     )  # fmt: skip
 
     def __init__(self, services: Services, context: Context) -> None:
@@ -29,7 +29,7 @@ class QueuedRequest:
         self._waiter: asyncio.Future[None] | None = None
         self._rejection: Problem | None = None
         self._relay: Relay | None = None
-        self._size_known = False
+        self._size_known, self._waited_s = False, 0.0
         self._failed_on: tuple[Backend, Problem] | None = None
         context.fill_at = context.arrived_at + services.config.timeouts.keep_alive
         self._pool = services.registry.pool_for(context.to)
@@ -101,7 +101,8 @@ class QueuedRequest:
             self._services.sizer.estimator.learn(context.estimate, input_tokens)
         if output_tokens and not context.first_token_at:
             context.first_token_at = now
-            self._report_success()
+            if not self._backend.health.cuts_replies:
+                self._report_success()
         input_tokens = input_tokens or context.estimate.tokens
         if lease and self._pool.scheduler.progress(lease, input_tokens, output_tokens, now):
             self._pool.dispatch()
@@ -114,6 +115,8 @@ class QueuedRequest:
         if problem.reason == SERVER_FULL and lease.demand.sequences > 1 and len(lease.server.leases) == 1:
             return False  # It is wider than the server ever takes.
         if self._account.lease:  # Not one that is paused.
+            if context.first_token_at:
+                backend.health.cut_a_reply(is_last_server=not self.has_another_server)
             backend.report(problem, context.tenant, lease.sent_at)
         if not counts_as_a_send(problem, time.monotonic() - lease.sent_at if self._is_trial else None):
             context.sends -= 1
@@ -136,7 +139,9 @@ class QueuedRequest:
         bill(context, relay, self._lease)
         if context.usage and context.input_is_exact and not self._size_known:  # Before others are let in.
             services.sizer.estimator.learn(context.estimate, context.usage.input_tokens)
-        if context.outcome == "complete" and not context.first_token_at:
+        if context.outcome == "complete" and (
+            not context.first_token_at or self._backend.health.cuts_replies
+        ):
             self._report_success()
         self._pool.settle(account, context.usage, complete=context.outcome == "complete")
         self._pool.update(account.tenant)
@@ -149,10 +154,12 @@ class QueuedRequest:
 
     async def _wait_for_turn(self) -> None:
         self._waiter = asyncio.get_running_loop().create_future()
-        self._set_timer(time.monotonic() + self._services.config.timeouts.queue)
+        since = time.monotonic()  # Its waits add up, or one that keeps coming back would never time out.
+        self._set_timer(since + self._services.config.timeouts.queue - self._waited_s)
         try:
             await self._waiter
         finally:
+            self._waited_s += time.monotonic() - since
             self._timer.cancel()
 
     def _set_timer(self, deadline: float) -> None:

@@ -7,7 +7,7 @@ A send that the server cannot have worked on is not counted.
 from enum import Enum, auto
 
 from backends import Problem
-from backends.refusals import SERVER_ERROR, SERVER_FULL
+from backends.refusals import KEY_REFUSED, SERVER_ERROR, SERVER_FULL
 from gateway.http.client import STALE_CONNECTION
 
 MAX_SENDS = 3
@@ -29,7 +29,7 @@ _RETRIES = {
     STALE_CONNECTION: Retry.SAME_SERVER,
     OPTIONS_REFUSED: Retry.SAME_SERVER,
     **dict.fromkeys(("no_backend", SERVER_FULL, "stream_cut"), Retry.REQUEUE),
-    **dict.fromkeys((SERVER_ERROR, "bad_reply", "no_answer"), Retry.ELSEWHERE),
+    **dict.fromkeys((SERVER_ERROR, KEY_REFUSED, "bad_reply", "no_answer"), Retry.ELSEWHERE),
     **dict.fromkeys(("first_token_timeout", "reply_timeout"), Retry.ELSEWHERE),
 }
 
