@@ -36,8 +36,8 @@ def gguf_file():
     return path
 
 
-def llama_server(slots=16, *, embeddings=False):
-    url = f"http://127.0.0.1:{(port := free_port())}"
+def llama_server(slots=16, *, embeddings=False, port=None):
+    url = f"http://127.0.0.1:{(port := port or free_port())}"
     command = [sys.executable, _HERE / "llama_server.py", gguf_file(), SERVED_NAME, port, slots, CONTEXT]
     return child([*command, "embeddings"] if embeddings else command, url=url, ready=f"{url}/health")
 
@@ -47,10 +47,10 @@ def vllm_dtype():
     return "bfloat16" if "bf16" in Path("/proc/cpuinfo").read_text() else "float32"
 
 
-def vllm_server(max_num_seqs=16, *options):
+def vllm_server(max_num_seqs=16, *options, port=None):
     """vLLM pins its own torch, so it runs in the Python that FAIRGATE_VLLM_PYTHON names."""
     python = os.environ.get("FAIRGATE_VLLM_PYTHON") or _CACHE / "vllm/bin/python"
-    url = f"http://127.0.0.1:{(port := free_port())}"
+    url = f"http://127.0.0.1:{(port := port or free_port())}"
     command = [
         *(python, "-m", "vllm.entrypoints.openai.api_server"),  # `vllm serve` is broken in the CPU wheel.
         *("--model", model_folder(), "--served-model-name", SERVED_NAME),
