@@ -52,7 +52,7 @@ class Soak:
             self._configure(self.servers)
             with gateway_process("--config", self.config, ready="/healthz") as self.child:
                 self.gate = Gate(self.child.url, self.child.admin_url, http)
-                await self._all_up()
+                await until(self._none_is_down)
                 files = await self._total("process_open_fds")
                 await self._drive()
                 await self._check_nothing_is_held(files)
@@ -158,6 +158,7 @@ class Soak:
         self._allowed = len(self.stories)
 
     async def _none_is_down(self):
+        """One that is full or broken needs traffic to come back, so it is not waited for."""
         states = {each["state"] for each in (await self.gate.status())["backends"]}
         return not states & {"down", "unchecked"}
 
@@ -200,12 +201,6 @@ class Soak:
         page = (await self.gate.admin("/metrics")).body.decode()
         return sum(float(line.split()[-1]) for line in page.splitlines() if line.startswith(name))
 
-    async def _all_up(self):
-        async def up():
-            return [each["healthy"] for each in (await self.gate.status())["backends"]] == [True, True]
-
-        await until(up)
-
     async def _check_nothing_is_held(self, files_before):
         held = {}
 
@@ -238,7 +233,7 @@ class Soak:
         """Its count is not published, but a room just large enough for one request shows any leak."""
         body = {"prompt": [7], "max_tokens": 1}
         await self.reload(self.servers, limits={"queued_bytes": len(json.dumps(body))})
-        await self._all_up()
+        await until(self._none_is_down)
         async with self.gate.http:
             before = await self._total('fairgate_requests_total{outcome="rejected"')
             reply = await self.gate.ask("afterwards", **body)
