@@ -25,7 +25,7 @@ from tests.support.processes import gateway_process
 CALLERS = 96
 OUTAGE_S = 60
 """The grace period. No upset comes near it."""
-_MOST_BETWEEN_UPSETS = 4000
+_MOST_BETWEEN_UPSETS = 8000
 
 
 class Soak:

@@ -105,7 +105,7 @@ def server(request):
 
 def case(start, kill, tenants):
     name = f"{start.__name__.removesuffix('_server')}-{kill.__name__}-{len(tenants)}"
-    marks = (NO_VLLM, pytest.mark.timeout(900)) if start is vllm_server else ()
+    marks = (NO_VLLM, pytest.mark.timeout(1800)) if start is vllm_server else ()
     return pytest.param(start, kill, tenants, id=name, marks=marks)
 
 
@@ -123,7 +123,8 @@ def case(start, kill, tenants):
 )
 async def test_only_requests_in_mid_reply_are_lost_to_a_restart(server, kill, tenants, start_gate):
     child = await asyncio.to_thread(server.up)
-    gate = await start_gate(child, backend={"max_concurrency": SLOTS}, timeouts={"keep_alive": 1})
+    timeouts = {"keep_alive": 1, "outage": 900}  # On a busy processor, vLLM takes minutes to start.
+    gate = await start_gate(child, backend={"max_concurrency": SLOTS}, timeouts=timeouts)
 
     async def count(name):
         return sum(each[name] for each in (await gate.status())["tenants"].values())
@@ -144,7 +145,7 @@ async def test_only_requests_in_mid_reply_are_lost_to_a_restart(server, kill, te
     waiting, backlog = calls(BACKLOG, SHORT)
     await reaches("queued", BACKLOG)
 
-    kill(server.child)
+    kill(child)
     await asyncio.to_thread(child.process.wait, 120)
     assert await count("queued") >= BACKLOG
     await asyncio.to_thread(server.up)

@@ -54,7 +54,7 @@ class Child:
 
 
 @contextmanager
-def child(command, *, url="", ready=None, env=None, cwd=ROOT):
+def child(command, *, url="", ready=None, env=None, cwd=ROOT, within_s=180):
     """Run a command until the block ends. `ready` is a URL that answers 200 once it is up."""
     with tempfile.NamedTemporaryFile() as log:
         environment = os.environ | QUIET | (env or {})
@@ -62,7 +62,7 @@ def child(command, *, url="", ready=None, env=None, cwd=ROOT):
         started = Child(process, Path(log.name), url)
         try:
             if ready:
-                started.wait_for(lambda: answers(ready))
+                started.wait_for(lambda: answers(ready), within_s)
             yield started
         finally:
             process.terminate()

@@ -66,4 +66,4 @@ def vllm_server(max_num_seqs=16, *options, port=None):
         "VLLM_CPU_KVCACHE_SPACE": "1",
         "VLLM_CPU_OMP_THREADS_BIND": ",".join(map(str, sorted(os.sched_getaffinity(0))[:2])),
     }
-    return child(command, url=url, ready=f"{url}/health", env=env)
+    return child(command, url=url, ready=f"{url}/health", env=env, within_s=600)
