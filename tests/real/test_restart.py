@@ -47,6 +47,10 @@ class Call:
         return b'"text"' in self.body
 
     @property
+    def has_failed(self):
+        return self.status not in (None, 200) or b'"error"' in self.body
+
+    @property
     def is_served(self):
         return (self.replies[-1].get("usage") or {}).get("completion_tokens") == self.tokens
 
@@ -62,7 +66,11 @@ def family_of(pid):
 
 def sigkill(server):
     """With its children, as a supervisor would: vLLM's engine can outlive its parent."""
-    for pid in family_of(server.process.pid):
+    kill_all(family_of(server.process.pid))
+
+
+def kill_all(pids):
+    for pid in pids:
         with suppress(ProcessLookupError):
             os.kill(pid, signal.SIGKILL)
 
@@ -145,9 +153,13 @@ async def test_only_requests_in_mid_reply_are_lost_to_a_restart(server, kill, te
     waiting, backlog = calls(BACKLOG, SHORT)
     await reaches("queued", BACKLOG)
 
+    family = family_of(child.process.pid)
     kill(child)
     await asyncio.to_thread(child.process.wait, 120)
-    assert await count("queued") >= BACKLOG
+    kill_all(family[1:])  # vLLM's worker outlives its engine, and spins.
+    lost = [(call, call.body) for call in waiting if call.has_failed]
+    assert not lost
+    assert await count("queued") > BACKLOG - SLOTS, "the backlog was served before the kill"
     await asyncio.to_thread(server.up)
     await asyncio.gather(interrupted, backlog)
 
