@@ -20,6 +20,7 @@ from policies import Capacity, Grant, Server
 log = logging.getLogger("fairgate")
 
 _PROFILE_LIFE_S, _PARTIAL_PROFILE_LIFE_S = 30, 5
+_PROBE_PAUSE_S, _BETWEEN_PAUSES_S = 0.2, 5
 _REVIEW_S = 0.125
 _LONGEST_TRIAL_S = 10
 """A whole reply may take minutes. One that has not failed in this time is proof enough."""
@@ -72,6 +73,8 @@ class Backend:
         self.check_soon = asyncio.Event()
         self.replied_at = -math.inf
         """A server that makes tokens is alive, whatever else it says."""
+        self.last_taken_at = -math.inf
+        """When the latest request that it has not refused was sent."""
         self.load: Load | None = None
         self.load_at = -math.inf
         self.may_run_cancelled = False
@@ -144,10 +147,17 @@ class Backend:
             if problem.reason == KEY_REFUSED:  # Only a probe can tell that it is not about this request.
                 self.look_again()
             self.check_soon.set()
+            self._wait_for_probe(now)
         self.review()
 
+    def _wait_for_probe(self, now: float) -> None:
+        """A server that has died with its port open fails requests faster than a probe can find that out."""
+        if self.health.state is State.UP and now > self.server.paused_until + _BETWEEN_PAUSES_S:
+            self.server.paused_until = now + _PROBE_PAUSE_S
+            asyncio.get_running_loop().call_later(_PROBE_PAUSE_S + 0.002, self._on_change)
+
     def report_success(self, sent_at: float) -> None:
-        self.replied_at = time.monotonic()
+        self.replied_at, self.last_taken_at = time.monotonic(), max(self.last_taken_at, sent_at)
         if self.health.requests_fail or (self.health.needs_a_trial and sent_at > self.health.left_at):
             self.health.succeeded()
             self.review()

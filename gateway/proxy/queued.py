@@ -1,6 +1,7 @@
 """One queued request, from its arrival in the queue to its bill."""
 
 import asyncio
+import math
 import time
 
 from backends import Body, Problem
@@ -14,13 +15,16 @@ from gateway.proxy.retry import Retry, counts_as_a_send, is_servers_failure, ret
 from gateway.proxy.services import Services
 from policies import Lease
 
+_MOST_TIMES_PASSED = 6
+
 
 class QueuedRequest:
     """The pool calls `on_admit`, `on_pause` and `reject`. The relay calls the other `on_` methods."""
 
     __slots__ = (
         "_account", "_backend", "_context", "_failed_on", "_is_trial", "_lease", "_outbound", "_pool",
-        "_rejection", "_relay", "_services", "_size_known", "_timer", "_waited_s", "_waiter",
+        "_refused_at", "_rejection", "_relay", "_services", "_size_known", "_timer", "_times_passed",
+        "_waited_s", "_waiter",
     )  # fmt: skip
 
     def __init__(self, services: Services, context: Context) -> None:
@@ -30,6 +34,7 @@ class QueuedRequest:
         self._rejection: Problem | None = None
         self._relay: Relay | None = None
         self._size_known, self._waited_s = False, 0.0
+        self._refused_at, self._times_passed = math.inf, 0
         self._failed_on: tuple[Backend, Problem] | None = None
         context.fill_at = context.arrived_at + services.config.timeouts.keep_alive
         self._pool = services.registry.pool_for(context.to)
@@ -112,8 +117,8 @@ class QueuedRequest:
         if not is_servers_failure(problem):
             backend.may_run_cancelled = True
             return False
-        if problem.reason == SERVER_FULL and lease.demand.sequences > 1 and len(lease.server.leases) == 1:
-            return False  # It is wider than the server ever takes.
+        if problem.reason == SERVER_FULL and self._is_refused_for_itself():
+            return False
         if self._account.lease:  # Not one that is paused.
             if context.first_token_at:
                 backend.health.cut_a_reply(is_last_server=not self.has_another_server)
@@ -126,6 +131,15 @@ class QueuedRequest:
         if not retry or context.writer.touched or self._account.pauses or not self.has_a_server:
             return False
         return retry is not Retry.ELSEWHERE or not backend.healthy or self.has_another_server
+
+    def _is_refused_for_itself(self) -> bool:
+        """Whether the server would never take it: it is too wide, or later requests keep getting in."""
+        lease = self._lease
+        if self._backend.last_taken_at > self._refused_at:
+            self._times_passed += 1
+        self._refused_at = time.monotonic()
+        too_wide = lease.demand.sequences > 1 and len(lease.server.leases) == 1
+        return too_wide or self._times_passed >= _MOST_TIMES_PASSED
 
     def on_requeue(self) -> None:
         """Give up this stay, free of charge, and go back to the front of the tenant's queue."""

@@ -57,6 +57,7 @@ class Server:
         self._pace = Pace()
         self.on_trial = False
         """Whether it stops accepting as soon as it has been given one request."""
+        self.paused_until = -math.inf
         self._slots = SlotCheck()
         self.refusals = RefusalCheck(self._slots)
         self._unforecast_tokens = 0
@@ -107,7 +108,7 @@ class Server:
 
     def refusal(self, lease: Stay, now: float, margins: Margins) -> Check | None:
         """The first check that does not let the request go now."""
-        if self.on_trial and not self.accepting:
+        if now < self.paused_until or (self.on_trial and not self.accepting):
             return self._slots
         if self.leases and not self.refusals.allows(lease, now, margins):
             return self.refusals

@@ -3,13 +3,16 @@
 from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Collection, Hashable, Iterator
-from itertools import count, islice
-from typing import Protocol, TypeVar
+from itertools import islice, takewhile
+from typing import Any, Protocol, TypeVar
 
 from policies.capacity.server import Server
 
 
 class Waiting(Protocol):
+    number: int
+    """Rises with each arrival."""
+
     @property
     def kind(self) -> Hashable: ...
 
@@ -46,13 +49,18 @@ class Backlog(Collection[T]):
         return next(islice(self, range(len(self))[index], None))
 
 
+def put_back(request: T, line: OrderedDict[T, Any]) -> None:
+    """Move it to the front, behind only those that came before it and have come back too."""
+    for each in reversed([*takewhile(lambda other: other.number < request.number, line), request]):
+        line.move_to_end(each, last=False)
+
+
 class ByKind(Backlog[T]):
     """In order of arrival, with a line for each kind of request so that one kind need not hold up another."""
 
     def __init__(self) -> None:
         self._kinds: OrderedDict[T, Hashable] = OrderedDict()
-        self._lines: dict[Hashable, OrderedDict[T, int]] = {}
-        self._places = count(1)
+        self._lines: dict[Hashable, OrderedDict[T, None]] = {}
 
     def __len__(self) -> int:
         return len(self._kinds)
@@ -66,10 +74,10 @@ class ByKind(Backlog[T]):
     def push(self, request: T, *, front: bool = False) -> None:
         self._kinds[request] = kind = request.kind
         line = self._lines.setdefault(kind, OrderedDict())
-        line[request] = -next(self._places) if front else next(self._places)
+        line[request] = None
         if front:
-            self._kinds.move_to_end(request, last=False)
-            line.move_to_end(request, last=False)
+            put_back(request, self._kinds)
+            put_back(request, line)
 
     def remove(self, request: T) -> None:
         kind = self._kinds.pop(request)
@@ -80,5 +88,4 @@ class ByKind(Backlog[T]):
     def firsts(self) -> list[T]:
         if len(self._lines) == 1:
             return [self.oldest]
-        firsts = (next(iter(line.items())) for line in self._lines.values())
-        return [request for request, _ in sorted(firsts, key=lambda first: first[1])]
+        return sorted((next(iter(line)) for line in self._lines.values()), key=lambda first: first.number)

@@ -34,3 +34,20 @@ async def test_a_refusal_of_stream_options_counts_as_a_send(mock, start_gate):
     assert (await gate.ask(stream=True)).status == 502
     assert len(mock.seen) == 3
     assert await gate.charged() == (0, 0)
+
+
+async def test_a_request_that_alone_is_always_told_the_server_is_full_gets_that_answer(mock, start_gate):
+    async def refuse_one(request, seen):
+        if seen.body["prompt"] != "refused":
+            return await mock.generate(request, seen)
+        return web.json_response({"error": {"message": "no room for this one"}}, status=503)
+
+    mock.reply = refuse_one
+    gate = await start_gate(mock)
+    refused = gate.start(prompt="refused")
+    while not refused.done():
+        assert (await gate.ask("b")).status == 200
+    assert (refused.result().status, refused.result().json["error"]["message"]) == (
+        503,
+        "no room for this one",
+    )
