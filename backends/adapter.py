@@ -129,6 +129,8 @@ class Adapter:
     """A page that `describe` reads, and that needs the server's key if it has one."""
     takes_any_model: ClassVar[bool] = True
     """Whether it answers to a model name that it does not list."""
+    salts_cache: ClassVar[bool] = False
+    """Whether a request's `cache_salt` keeps it apart in the prefix cache."""
     folds_keys: ClassVar[bool] = False
     """Whether the server matches JSON keys in any letter case."""
 

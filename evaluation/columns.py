@@ -44,6 +44,7 @@ SPELLINGS = {
     "finished_s": ("finisheds", "finished"),
     "prefix": ("prefix",),
     "hash_ids": ("hashids",),
+    "user": ("user",),
     "caller": ("caller",),
     "conversation": ("conversation",),
     "pause_s": ("pauses",),
@@ -82,6 +83,8 @@ def find_columns(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, 
             names.insert(0, plain(chosen[name]))
         if names and chosen.get(name) != "":
             found[name] = places[names[0]]
+    if "user" in found and found["user"] == found.get("tenant"):  # With no tenant column, it is that.
+        del found["user"]
     return found
 
 

@@ -15,6 +15,7 @@ _OPTIONAL_COLUMNS = (
     "pause_s",
     "cached_tokens",
     "cancelled",
+    "user",
 )
 
 Prefix = tuple[tuple[str, int], ...]
@@ -46,6 +47,8 @@ class Request:
     """The part of the input that the server had cached, if it said."""
     cancelled: bool = False
     """Its caller left before the end."""
+    user: str = ""
+    """The person behind the tenant's key."""
 
     @property
     def wait_s(self) -> float | None:
@@ -84,6 +87,7 @@ def _cells(request: Request) -> dict[str, str]:
         "conversation": _text(request.conversation),
         "pause_s": _seconds(request.pause_s or None),
         "cached_tokens": "" if request.cached_tokens is None else str(request.cached_tokens),
+        "user": _text(request.user),
         "cancelled": "1" * request.cancelled,
     }
 

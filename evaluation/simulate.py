@@ -14,11 +14,13 @@ from evaluation.engines import Engine, Job
 from evaluation.runs import Request
 from evaluation.workloads import Workload
 from gateway.config import Config, apply_settings, policy_of
+from gateway.config.policy import user_limits, users_of
 from policies import (
     PREDICTORS,
     Account,
     Capacity,
     Demand,
+    Limits,
     OverLimit,
     Predictor,
     Scheduler,
@@ -60,6 +62,7 @@ class _Gateway(_NoGateway):
         self._scheduler = Scheduler(policy, [Server(capacity)])
         self._config, self._weights = config, workload.weights
         self._tenants: dict[str, Tenant] = {}
+        self._users: dict[tuple[str, str], Tenant] = {}
         self._jobs: dict[Account, Job] = {}
         self._accounts: dict[Job, Account] = {}
 
@@ -68,7 +71,7 @@ class _Gateway(_NoGateway):
         if cap := tenant.limits.output_tokens:
             job.limit, job.request.output_tokens = min(job.limit, cap), min(job.request.output_tokens, cap)
         try:
-            account = self._scheduler.submit(tenant, self._demand(job), now)
+            account = self._scheduler.submit(tenant, self._demand(job), now, user=self._user(job.request))
         except OverLimit:
             return False
         self._jobs[account], self._accounts[job] = job, account
@@ -105,6 +108,14 @@ class _Gateway(_NoGateway):
             if name not in self._config.tenants:
                 tenant.weight = self._weights.get(name, tenant.weight)
         return self._tenants[name]
+
+    def _user(self, request: Request) -> Tenant | None:
+        config, tenant = self._config, request.tenant
+        name = "" if users_of(config, tenant).enabled is False else request.user
+        if (tenant, name) not in self._users:
+            self._users[tenant, name] = Tenant(name, limits=user_limits(config, tenant))
+        user = self._users[tenant, name]
+        return user if (name or user.limits != Limits()) and config.policy not in ("fcfs", "rpm") else None
 
     def _dispatch(self, now: float) -> None:
         while True:

@@ -16,7 +16,7 @@ from evaluation.rows import Rows
 from evaluation.runs import FORMULA_STARTS, EvaluationError, Request
 
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
-_NAMES = ("tenant", "caller", "conversation")
+_NAMES = ("tenant", "user", "caller", "conversation")
 
 
 def read_trace(path: Path, encoding: str | None = None, hints: Hints | None = None) -> list[Request]:

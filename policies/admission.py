@@ -46,7 +46,7 @@ class Admission:
         blocked: list[Blocked] = []
         passed: list[Lane] = []
         while queue.eligible and servers and self._may_look(len(passed), now) and (lane := queue.first()):
-            if lane.tenant.held_until(now) is not None:  # Its tokens, or its use of another pool, have grown.
+            if lane.held_until(now) is not None:  # Its tokens, or its use of another pool, have grown.
                 self._eligibility.review(lane, now)
             elif not (account := self._next_of(lane, servers, now)):
                 queue.pass_over(lane)
@@ -88,6 +88,9 @@ class Admission:
     def _is_within_allowance(self, lane: Lane, passed: Lane) -> bool:
         return lane.counter - passed.counter <= self._placement.policy.overtake / lane.weight
 
+    def _user_may_go(self, account: Account, now: float) -> bool:
+        return account.lane.waiting.may_overtake(account, self._placement.policy.overtake, now)
+
     def _next_of(self, lane: Lane, servers: list[Server], now: float) -> Account | None:
         """Within a tenant a warm turn goes first, unless another request is overdue."""
         first, conversations = lane.waiting.next_for(servers), self._conversations
@@ -95,8 +98,8 @@ class Admission:
             return first
         if first not in conversations.warm and self._placement.is_overdue(first, now):
             return first
-        warm = (each for each in conversations.warm if each.lane is lane)
-        others = (each for each in lane.waiting.firsts() if each not in conversations.warm)
+        warm = (each for each in conversations.warm if each.lane is lane and self._user_may_go(each, now))
+        others = (each for each in (first, *lane.waiting.firsts()) if each not in conversations.warm)
         cold = next((each for each in others if any(map(each.may_use, servers))), None)
         return next((each for each in warm if conversations.server_of(each) in servers), cold)
 
@@ -118,9 +121,9 @@ class Admission:
         passed = (_furthest_behind(all_blocked, server) or blocked.draft.account).lane
         for account in overtakers(blocked, queue, self._quiet, self._conversations):
             lane = account.lane
-            if lane not in queue.eligible or lane.tenant.held_until(now) is not None:
+            if lane not in queue.eligible or lane.held_until(now) is not None:
                 continue
-            if not self._is_within_allowance(lane, passed):
+            if not (self._is_within_allowance(lane, passed) and self._user_may_go(account, now)):
                 continue
             overdue = self._overdue_behind(account, server, now)
             if overdue:

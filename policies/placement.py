@@ -65,10 +65,15 @@ class Placement:
     def _margins(self, draft: Lease) -> Margins:
         policy, quiet, account = self.policy, self._quiet, draft.account
         is_quiet = account.tenant.name in quiet.waiting
+        parts = int(quiet.expected(draft.sent_at))
+        quiet_user = False
+        if quiet.user_expected(draft.sent_at):
+            quiet_user = account.lane.waiting.is_quiet(account, len(self._running))
+            parts += not quiet_user
         return Margins(
-            spare=policy.headroom if quiet.expected(draft.sent_at) else 0,
-            stagger=policy.stagger and not quiet.waiting,
-            leeway=policy.headroom if is_quiet else 0,
+            spare=min(policy.headroom * parts, max(policy.headroom, 0.5)),
+            stagger=policy.stagger and not (quiet.waiting or quiet_user),
+            leeway=policy.headroom if is_quiet or quiet_user else 0,
             quiet=is_quiet,
             room=self._conversations.room_for(account, draft.server),
         )

@@ -21,13 +21,15 @@ from policies.capacity.server import Server
 from policies.demand import Demand, Usage
 from policies.placement import Placement
 from policies.policy import Policy
+from policies.queueing.backlog import ByKind
 from policies.queueing.conversations import Conversations
 from policies.queueing.eligibility import Eligibility
 from policies.queueing.fair_queue import FairQueue
 from policies.queueing.headroom import QuietTenants
 from policies.queueing.ledger import Ledger, billed_input
 from policies.queueing.state import Account, Lease
-from policies.tenant import Tenant
+from policies.queueing.users import ByUser
+from policies.tenant import OverLimit, Tenant
 
 _UNSEEN_CHARGE_S = 0.25
 
@@ -68,26 +70,52 @@ class Scheduler:
             self._conversations.clear()
         for lane in self.queue.lanes.values():
             self.queue.reweigh(lane)
+            lane.waiting.review_limits(now)
             self._eligibility.review(lane, now)
 
     def review(self, tenant: Tenant, now: float) -> None:
         """Look again at a tenant's limits, after its use of another pool has changed."""
         if lane := self.queue.lanes.get(tenant.name):
+            lane.waiting.review_limits(now)
             self._eligibility.review(lane, now)
 
     def submit(
-        self, tenant: Tenant, demand: Demand, now: float, servers: Collection[Server] | None = None
+        self,
+        tenant: Tenant,
+        demand: Demand,
+        now: float,
+        servers: Collection[Server] | None = None,
+        user: Tenant | None = None,
     ) -> Account:
-        """Queue a request, to run on any of `servers` if given. Raises OverLimit."""
+        """Queue a request, to run on any of `servers` if given. Raises OverLimit.
+
+        A tenant's users share its turn. Requests with no `user` count as one.
+        """
+        if user:
+            try:
+                user.accept(now)
+            except OverLimit as over:
+                raise OverLimit(f"user_{over.limit}", over.retry_after_s) from None
         tenant.accept(now)
         lane = self.queue.open(tenant)
-        account = Account(tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers)
+        if user and not isinstance(lane.waiting, ByUser):
+            lane.waiting = ByUser(lane.waiting, self.policy.burst, now)
+        account = Account(
+            tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers, user=user
+        )
         lane.waiting.push(account)
+        lane.waiting.update(account, now)
         tenant.queued += 1
         if demand.prefixes and self.policy.overtake:
             self._conversations.arrived(account, now)
         self._quiet.arrived(lane, len(self._running), now)
         self._eligibility.review(lane, now)
+        if (
+            user
+            and tenant.name not in self._quiet.waiting
+            and lane.waiting.is_quiet(account, len(self._running))
+        ):
+            self._quiet.user_seen_at = now
         return account
 
     def admit(self, now: float) -> list[Lease]:
@@ -100,7 +128,7 @@ class Scheduler:
 
         if self._eligibility.held_until:
             self._eligibility.release_due(now)
-        if len(self.queue.eligible) > 1 and now >= self._unseen_charged_at + _UNSEEN_CHARGE_S:
+        if self.queue.eligible and now >= self._unseen_charged_at + _UNSEEN_CHARGE_S:
             self._charge_unseen(now)
         self._admission.run([server for server in self.servers if server.accepting], now, grant)
         return leases
@@ -140,6 +168,7 @@ class Scheduler:
         if output_tokens:  # Until then, a failure would make it free.
             billed = billed_input(input_tokens, lease.cached_tokens, self.policy.cached_input)
             self._ledger.charge(account, input_tokens, output_tokens, account.price(billed, output_tokens))
+        account.lane.waiting.update(account, now)
         return worth_a_look and bool(self.queue.eligible)
 
     def requeue(self, account: Account, now: float) -> None:
@@ -165,10 +194,13 @@ class Scheduler:
             self._conversations.ended(account, None, now, answered=False)
             lane.waiting.remove(account)
             account.tenant.queued -= 1
+        lane.waiting.update(account, now)
         if had_waiting:
             self._eligibility.review(lane, now)
             self.queue.rerank(lane)
         self.queue.rest(lane)
+        if isinstance(lane.waiting, ByUser) and lane not in self.queue.active:
+            lane.waiting = ByKind()  # With nobody waiting, no user is owed anything.
 
     def amend(self, account: Account, usage: Usage) -> None:
         """Correct a settled account, when a better count comes later."""
@@ -183,6 +215,7 @@ class Scheduler:
         for lease in self._running:
             if lease.demand.holds_output or not lease.demand.streams:
                 self._ledger.prepay_more(lease, lease.server.output_of(lease, now), self.policy.cached_input)
+                lease.account.lane.waiting.update(lease.account, now)
 
     def _grant(self, lease: Lease) -> None:
         account = lease.account
@@ -195,6 +228,7 @@ class Scheduler:
             self._conversations.admitted(lease)
         account.lane.running += 1
         account.tenant.admit(lease.sent_at - account.arrived_at)
+        account.lane.waiting.update(account, lease.sent_at)
         self._eligibility.review(account.lane, lease.sent_at)
 
     def _release(
@@ -214,6 +248,7 @@ class Scheduler:
     def _return_to_queue(self, account: Account, now: float) -> None:
         self._release(account, now, None)
         account.lane.waiting.push(account, front=True)
+        account.lane.waiting.update(account, now)
         account.tenant.queued += 1
         self._eligibility.review(account.lane, now)
         self.queue.rerank(account.lane)

@@ -131,6 +131,7 @@ class Vllm(Adapter):
     kind = "vllm"
     precedence = 30
     takes_any_model = False
+    salts_cache = True
     queued = (
         Adapter.queued
         | routes(_CHAT, "/v1/chat/completions")

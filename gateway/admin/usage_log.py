@@ -70,6 +70,8 @@ def _entry(context: Context) -> dict[str, object]:
         "estimated": context.estimated,
         "service": round(context.service, 3),
     }
+    if context.user_shown:
+        entry["user"] = context.user_shown
     if not context.usage and context.outcome != "refused":
         entry["expected_input_tokens"] = demand.input_tokens
         entry["expected_output_tokens"] = int(min(demand.limit, _UNSERVED_OUTPUT)) * demand.sequences

@@ -1,7 +1,11 @@
 """The scheduler's parts, as a config asks for them. The gateway and the simulator both start here."""
 
-from gateway.config.schema import Config
+from dataclasses import replace
+
+from gateway.config.schema import Config, UsersConfig
 from policies import PREDICTORS, Cost, Drr, Fcfs, Lcf, Limits, Order, Policy, Preemption, Tenant, Vtc
+
+_UNSET = UsersConfig()
 
 
 def policy_of(config: Config) -> Policy:
@@ -47,3 +51,24 @@ def apply_settings(tenant: Tenant, config: Config) -> None:
         tokens_per_minute=own.tokens_per_minute or defaults.tokens_per_minute,
         output_tokens=own.max_output_tokens or defaults.max_output_tokens,
     )
+
+
+def users_of(config: Config, tenant: str) -> UsersConfig:
+    defaults = config.tenant_defaults.users
+    if tenant not in config.tenants or (own := config.tenants[tenant].users) == _UNSET:
+        return defaults
+    return replace(defaults, **{name: value for name, value in vars(own).items() if value is not None})
+
+
+def user_limits(config: Config, tenant: str) -> Limits:
+    users = users_of(config, tenant)
+    return Limits(
+        concurrency=users.max_concurrency,
+        requests_per_minute=users.requests_per_minute,
+        tokens_per_minute=users.tokens_per_minute,
+    )
+
+
+def has_private_cache(config: Config, tenant: str) -> bool:
+    own = config.tenants.get(tenant, config.tenant_defaults).private_cache
+    return bool(config.tenant_defaults.private_cache if own is None else own)

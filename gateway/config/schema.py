@@ -98,6 +98,17 @@ class PreemptionConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class UsersConfig:
+    enabled: Flag | None = key(None, "Share the tenant's turn between its users. Unset: true.")
+    header: Name | None = key(
+        None, "The header that alone names a user. Unset: the usual headers and fields."
+    )
+    max_concurrency: Count | None = key(None, "One user's requests running at once.")
+    requests_per_minute: Count | None = key(None, "One user's requests accepted in any 60 s.")
+    tokens_per_minute: Count | None = key(None, "One user's input and output tokens.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class ShareConfig:
     weight: Weight | None = key(None, "Its share of the service, relative to others who want some. Unset: 1.")
     max_concurrency: Count | None = key(None, "Requests running at once. The rest wait.")
@@ -106,6 +117,8 @@ class ShareConfig:
         None, "Input and output tokens. Past it, waiting requests are held and new ones get 429."
     )
     max_output_tokens: Count | None = key(None, "Caps each request's output limit.")
+    private_cache: Flag | None = key(None, "Share no cached prefix with other tenants. Unset: false.")
+    users: UsersConfig = key(UsersConfig, "The people behind its key.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,6 +140,7 @@ class LimitsConfig:
     queued_bytes: Bytes = key(2**30, "The same for all tenants together.")
     reads_per_tenant: Count = key(256, "One tenant's open requests on unqueued routes, such as `/tokenize`.")
     tenants: Count = key(10_000, "Unlisted tenants kept in memory. The longest idle are forgotten first.")
+    users: Count = key(100_000, "Users kept in memory. The tenant with the most forgets its longest idle.")
     metric_tenants: Count = key(
         200, "Unlisted tenants with metric series of their own. The rest share `(other)`."
     )
@@ -191,6 +205,10 @@ class Config:
     limits: LimitsConfig = key(LimitsConfig, "What the gateway refuses.")
     timeouts: TimeoutsConfig = key(TimeoutsConfig, "How long the gateway waits.")
     usage_log: Name | None = key(None, "A file that gets one JSON line for each request.")
+    user_names: Annotated[str, Choice(("hashed", "plain", "hidden"))] = key(
+        "hashed", "How the usage log names users."
+    )
+    secret: Key | None = key(None, "Keys users' hashes and private caches. Unset: a new one at each start.")
     cluster: ClusterConfig = key(ClusterConfig, "Only for several gateways.")
 
     def __post_init__(self) -> None:

@@ -117,6 +117,13 @@ class Backend:
             self._described_at = -math.inf
             self.check_soon.set()
         self._size_server()
+        self._warn_of_shared_cache()
+
+    def _warn_of_shared_cache(self) -> None:
+        settings = self.settings
+        asked = any(each.private_cache for each in (settings.tenant_defaults, *settings.tenants.values()))
+        if asked and self.adapter and not self.adapter.salts_cache:
+            log.warning("private_cache does not hold on %s, which takes no cache_salt", self.config.url)
 
     def retire(self, retiring: bool) -> None:
         self.retiring = retiring
@@ -206,6 +213,7 @@ class Backend:
             return
         assert self.adapter is not None
         log.info("%s is up (%s)", url, self.adapter.kind)
+        self._warn_of_shared_cache()
         if self.adapter.kind == "openai" and not self.profile.models:
             log.warning("%s lists no models: is that the server's base address?", url)
         if self.server.grant and not self.config.max_concurrency and not self._publishes_slots:

@@ -30,7 +30,8 @@ def no_backend() -> Problem:
 
 
 def over_limit(over: OverLimit) -> Problem:
-    message = f"this tenant is over its limit on {over.limit.replace('_', ' ')}"
+    who = "user" if over.limit.startswith("user_") else "tenant"
+    message = f"this {who} is over its limit on {over.limit.removeprefix('user_').replace('_', ' ')}"
     return Problem(429, over.limit, message, retry_after_s=over.retry_after_s)
 
 
@@ -89,10 +90,12 @@ class Pool:
     def reconfigure(self, policy: Policy) -> None:
         self.scheduler.reconfigure(policy, time.monotonic())
 
-    def submit(self, request: Queued, tenant: Tenant, demand: Demand, requirements: Requirements) -> Account:
+    def submit(
+        self, request: Queued, tenant: Tenant, demand: Demand, requirements: Requirements, user: Tenant | None
+    ) -> Account:
         """Queue a request. It is admitted no sooner than the next `update`."""
         try:
-            account = self.scheduler.submit(tenant, demand, time.monotonic(), self.able(requirements))
+            account = self.scheduler.submit(tenant, demand, time.monotonic(), self.able(requirements), user)
         except OverLimit as over:
             raise over_limit(over) from None
         self.requests[account] = request

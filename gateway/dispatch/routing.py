@@ -31,6 +31,10 @@ class Destination:
         return next((each.config.tokenizer for each in self.backends if each.config.tokenizer), None)
 
     @cached_property
+    def salts_cache(self) -> bool:
+        return any(each.adapter and each.adapter.salts_cache for each in self.backends)
+
+    @cached_property
     def folds_keys(self) -> bool:
         return any(each.adapter and each.adapter.folds_keys for each in self.backends)
 

@@ -28,6 +28,9 @@ class Context:
     """The format of the body, which for `/invocations` is not that of its route."""
     estimate: Estimate
     demand: Demand | None = None
+    user = ""
+    """A hash of the person's name, if the request names one."""
+    user_shown: str | None = None
 
     # Queue and relay.
     admitted_at: float | None = None

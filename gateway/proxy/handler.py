@@ -4,6 +4,7 @@ import asyncio
 import math
 
 from backends import Problem
+from gateway.config.policy import users_of
 from gateway.dispatch.pool import no_backend
 from gateway.dispatch.registry import shutting_down
 from gateway.dispatch.routing import error_shape
@@ -14,6 +15,7 @@ from gateway.proxy.context import Context, Outcome
 from gateway.proxy.passthrough import pass_through
 from gateway.proxy.queued import QueuedRequest
 from gateway.proxy.services import Services
+from gateway.proxy.users import user_name
 
 _OPEN_ROUTES = ("GET /health", "GET /ping")
 
@@ -31,6 +33,7 @@ async def handle(services: Services, request: Request) -> None:
             await pass_through(services, context)
         else:
             await _size(services, context)
+            _name_user(services, context)
             await _queue_and_relay(services, context)
     except Problem as problem:
         services.limiter.release(context)  # Now, as the caller may be slow to read why.
@@ -79,6 +82,12 @@ async def _read(services: Services, context: Context) -> None:
 async def _size(services: Services, context: Context) -> None:
     most_output = services.tenants.get(context.tenant).limits.output_tokens
     await services.sizer.size(context, services.config, most_output)
+
+
+def _name_user(services: Services, context: Context) -> None:
+    tenant, users = context.tenant, services.users
+    if name := user_name(users_of(services.config, tenant), context.request.fields, context.body):
+        context.user, context.user_shown = users.hashed(tenant, name), users.shown(tenant, name)
 
 
 async def _queue_and_relay(services: Services, context: Context) -> None:

@@ -1,6 +1,7 @@
 """Bounds what requests and unread replies may hold, so that one tenant cannot use up the room of the rest."""
 
 from collections.abc import Callable
+from operator import attrgetter
 
 from msgspec import Struct, field
 
@@ -20,6 +21,12 @@ class _Reservation(Struct, eq=False):
     requests: int = 0
     bytes: int = 0
     reply_bytes: int = 0
+    user: str = ""
+
+
+class _Held(Struct, eq=False):
+    requests: int = 0
+    bytes: int = 0
 
 
 class _Reserved(Struct, eq=False):
@@ -28,6 +35,13 @@ class _Reserved(Struct, eq=False):
     reservations: dict[Context, _Reservation] = field(default_factory=dict)
     requests: int = 0
     bytes: int = 0
+    users: dict[str, _Held] = field(default_factory=dict)
+    """The same sums, for each user that holds anything."""
+
+
+_Measure = Callable[[_Reserved | _Reservation | _Held], int]
+_REQUESTS: _Measure = attrgetter("requests")
+_BYTES: _Measure = attrgetter("bytes")
 
 
 class QueueLimiter:
@@ -76,40 +90,67 @@ class QueueLimiter:
             own = self._tenants[context.tenant] = _Reserved()
         reservation = own.reservations.setdefault(context, _Reservation(reject))
         reservation.reject = reject
+        if reservation.user != context.user:  # It is known only once the body has been read.
+            requests, size = reservation.requests, reservation.bytes
+            self._count(reservation, own, -requests, -size)
+            reservation.user = context.user
+            self._count(reservation, own, requests, size)
         return reservation
 
     def _grow(self, context: Context, reservation: _Reservation, requests: int, size: int) -> None:
         own, limits = self._tenants[context.tenant], self.limits
         self._count(reservation, own, requests, size)
-        if own.requests > (most := limits.queued_requests_per_tenant):
-            raise _full("tenant_queue_full", f"this tenant has {most} requests waiting")
-        if own.bytes > (most := limits.queued_bytes_per_tenant):
-            raise _full("tenant_queue_full", f"this tenant's requests and unread replies hold {most} bytes")
+        if requests and own.requests > (most := limits.queued_requests_per_tenant):
+            problem = _full("tenant_queue_full", f"this tenant has {most} requests waiting")
+            if not self._shed_from(own, _REQUESTS, problem, context):
+                raise problem
+        while own.bytes > (most := limits.queued_bytes_per_tenant):
+            problem = _full(
+                "tenant_queue_full", f"this tenant's requests and unread replies hold {most} bytes"
+            )
+            if not self._shed_from(own, _BYTES, problem, context):
+                raise problem
         # Waiting requests must not take every connection, or no other tenant could even ask.
         while requests and self.total.requests > min(limits.queued_requests, most_callers() * 2 // 3):
-            self._shed(own, lambda each: each.requests)
+            self._shed(context, _REQUESTS)
         while self.total.bytes > limits.queued_bytes:
-            self._shed(own, lambda each: each.bytes)
+            self._shed(context, _BYTES)
 
     def _count(self, reservation: _Reservation, own: _Reserved, requests: int, size: int) -> None:
-        for each in (reservation, own, self.total):
+        user = own.users.get(reservation.user) or own.users.setdefault(reservation.user, _Held())
+        for each in (reservation, own, self.total, user):
             each.requests += requests
             each.bytes += size
+        if not (user.requests or user.bytes):
+            del own.users[reservation.user]
 
-    def _shed(self, own: _Reserved, measure: Callable[[_Reserved | _Reservation], int]) -> None:
-        """The longest queue loses its newest request."""
+    def _shed(self, context: Context, measure: _Measure) -> None:
+        """The longest queue loses a request."""
         problem = _full(
             "queue_full", "the gateway's queue is full, and this tenant's part of it is the longest"
         )
+        own = self._tenants[context.tenant]
         for longest in sorted(self._tenants.values(), key=measure, reverse=True):
             if measure(own) >= measure(longest):
                 break
-            for loser, reservation in reversed(longest.reservations.items()):
-                if reservation.reject and measure(reservation):
-                    self.release(loser)
-                    reservation.reject(problem)
-                    return
-        raise problem
+            if self._shed_from(longest, measure, problem, None):
+                return
+        if not self._shed_from(own, measure, problem, context):
+            raise problem
+
+    def _shed_from(
+        self, tenant: _Reserved, measure: _Measure, problem: Problem, asker: Context | None
+    ) -> bool:
+        """Its heaviest user loses its newest waiting request, unless that is the user who asks for room."""
+        user, held = max(tenant.users.items(), key=lambda each: measure(each[1]))
+        if asker and measure(tenant.users.get(asker.user) or _Held()) >= measure(held):
+            return False
+        for loser, reservation in reversed(tenant.reservations.items()):
+            if reservation.reject and measure(reservation) and reservation.user == user:
+                self.release(loser)
+                reservation.reject(problem)
+                return True
+        return False
 
 
 def _full(reason: str, message: str) -> Problem:

@@ -39,7 +39,8 @@ class QueuedRequest:
         context.fill_at = context.arrived_at + services.config.timeouts.keep_alive
         self._pool = services.registry.pool_for(context.to)
         tenant = services.tenants.get(context.tenant)
-        self._account = self._pool.submit(self, tenant, context.demand, context.to.requirements)
+        user = services.users.get(context.tenant, context.user)
+        self._account = self._pool.submit(self, tenant, context.demand, context.to.requirements, user)
 
     async def run(self) -> None:
         context, account, limiter = self._context, self._account, self._services.limiter

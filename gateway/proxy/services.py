@@ -16,6 +16,7 @@ from gateway.proxy.limits import QueueLimiter
 from gateway.proxy.recounts import Recounter
 from gateway.proxy.sizing import Sizer
 from gateway.proxy.tenants import TenantRegistry
+from gateway.proxy.users import UserRegistry
 from policies import Tenant
 
 
@@ -39,6 +40,7 @@ class Services:
         self.config, self.registry, self.record = config, registry, record
         self.identity = Identity(config)
         self.tenants = TenantRegistry(config)
+        self.users = UserRegistry(config)
         self.sizer = Sizer(registry)
         self.limiter = QueueLimiter(config.limits)
         self.keep_alive = KeepAlive()
@@ -50,6 +52,7 @@ class Services:
     def reconfigure(self, config: Config) -> None:
         self.config, self.identity, self.limiter.limits = config, Identity(config), config.limits
         self.tenants.reconfigure(config)
+        self.users.reconfigure(config)
 
     def headers_for(self, context: Context, backend: Backend) -> Headers:
         private, api_key = self.identity.uses_keys, backend.config.api_key

@@ -7,11 +7,13 @@ from functools import partial
 from backends import Body, Problem
 from backends.prefixes import Prefixes, prefixes_of
 from gateway.config import Config
+from gateway.config.policy import has_private_cache
 from gateway.dispatch.registry import BackendRegistry
 from gateway.dispatch.routing import Destination, for_model
 from gateway.proxy.body_shape import check_shape
 from gateway.proxy.context import Context
 from gateway.proxy.estimates import Estimator, load_tokenizer
+from gateway.proxy.private_cache import salted
 from policies import Demand
 
 _INLINE_BYTES = 2**16
@@ -41,6 +43,8 @@ class Sizer:
             body = body.folded()
         to = for_model(to, body.get("model"), self._registry.backends)
         assert to.api is not None
+        if to.salts_cache and has_private_cache(config, context.tenant):
+            body = salted(body, context.tenant, config)
         api = to.api.resolve(body)
         size = api.measure(body)
         if size.sequences > config.limits.sequences:

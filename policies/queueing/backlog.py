@@ -40,6 +40,24 @@ class Backlog(Collection[T]):
         """The request whose turn it is on these servers, if there is one."""
         return next((each for each in self.firsts() if any(map(each.may_use, servers))), None)
 
+    def update(self, request: T, now: float) -> None:
+        """The request has come, gone, been admitted or been charged."""
+
+    def held_until(self, now: float) -> float | None:
+        """As `Tenant.held_until`, if limits inside the backlog hold all of it back."""
+        return None
+
+    def review_limits(self, now: float) -> None:
+        """Those limits, or what counts against them, have changed elsewhere."""
+
+    def may_overtake(self, request: T, allowance: float, now: float) -> bool:
+        """Whether it may go ahead of the request whose turn it is."""
+        return True
+
+    def is_quiet(self, request: T, all_running: int) -> bool:
+        """Whether it is a light user's, beside others of the same tenant."""
+        return False
+
     @property
     def oldest(self) -> T:
         return next(iter(self))

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from policies.capacity.server import Server
 from policies.heap import RisingHeap
 from policies.queueing.state import Account, Lane, Lease
+from policies.tenant import Tenant
 
 _SHORTEST = 1024
 """A prompt with fewer tokens of its own is read again in a moment."""
@@ -130,18 +131,25 @@ class Conversations:
         """Let one conversation go cold for a request that finds no memory, if it has a claim on any.
 
         It has on those of a tenant that holds more of the server than its own would, or whose counter is
-        over `lead` ahead. Once `overdue`, it has on its own tenant's too, or failing those on anyone's.
+        over `lead` ahead, and on those of a user of its own tenant who holds more than its own would. Once
+        `overdue`, it has on any of its own tenant's, or failing those on anyone's.
         """
         lane, paused = account.lane, self._paused_on(server)
         holdings = self._holdings(server, running)
         wanted = holdings[lane] + account.demand.input_tokens / lane.weight
 
+        users: Counter[Tenant | None] = Counter()
+        for each in self._kept.values():
+            if each.last.account.lane is lane and each.last.server is server:
+                users[each.last.account.user] += each.last.demand.input_tokens
+
         def owes(kept: _Kept) -> bool:
-            other = kept.last.account.lane
+            other, user = kept.last.account.lane, kept.last.account.user
+            if other is lane:
+                sizes = kept.last.demand.input_tokens + account.demand.input_tokens
+                return users[user] - users[account.user] >= sizes
             left = holdings[other] - kept.last.demand.input_tokens / other.weight
-            return other is not lane and (
-                left >= wanted or other.counter - lane.counter > lead / other.weight
-            )
+            return left >= wanted or other.counter - lane.counter > lead / other.weight
 
         others = [kept for kept in paused if kept.next_turn is not account]
         owed = list(filter(owes, others))

@@ -9,7 +9,7 @@ from policies.queueing.state import Lane
 
 
 class Eligibility:
-    def __init__(self, queue: FairQueue, quiet: QuietTenants) -> None:
+    def __init__(self, queue: FairQueue, quiet: QuietTenants | None = None) -> None:
         self._queue, self._quiet = queue, quiet
         self.held_until: dict[Lane, float] = {}
         self._held = RisingHeap[Lane](lambda lane: (self.held_until[lane], 0))
@@ -26,7 +26,7 @@ class Eligibility:
     def review(self, lane: Lane, now: float) -> None:
         """Make a lane eligible or not, as its backlog and its tenant's limits now stand."""
         waits = bool(lane.waiting)
-        until = lane.tenant.held_until(now) if waits else None
+        until = lane.held_until(now) if waits else None
         if until is not None:
             self.held_until[lane] = until
             self._held.put(lane)
@@ -37,4 +37,5 @@ class Eligibility:
             self._queue.enter(lane)
         else:
             self._queue.leave(lane)
-        self._quiet.review(lane.tenant.name, eligible)
+        if self._quiet:
+            self._quiet.review(lane.tenant.name, eligible)

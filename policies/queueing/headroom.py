@@ -7,8 +7,11 @@ So a tenant held back by headroom blocks nobody, nobody is overtaken, and the fa
 
 Replies that run longer than forecast eat into the room that was kept, so a quiet tenant may also pass
 a guessed peak by the same part.
+
+Quiet users of a busy tenant have a second such part. Callers choose those names, so never the first.
 """
 
+import math
 from collections import OrderedDict
 
 from policies.queueing.state import Lane
@@ -18,16 +21,22 @@ _LITTLE = 1 / 4
 """A quiet tenant has one request, or no more than this part of all that run."""
 
 
+def is_quiet(lane: Lane, all_running: int) -> bool:
+    return len(lane.waiting) == 1 and lane.running + 1 <= max(all_running * _LITTLE, 1)
+
+
 class QuietTenants:
     """By name, so that a lane that the queue has forgotten is not kept alive here."""
 
     def __init__(self) -> None:
         self._seen_at: OrderedDict[str, float] = OrderedDict()
         self.waiting: set[str] = set()
+        self.user_seen_at = -math.inf
+        """When a quiet user of a tenant that is not quiet last came."""
 
     def arrived(self, lane: Lane, all_running: int, now: float) -> None:
         self._seen_at.pop(name := lane.tenant.name, None)
-        if len(lane.waiting) == 1 and lane.running + 1 <= max(all_running * _LITTLE, 1):
+        if is_quiet(lane, all_running):
             self._seen_at[name] = now
         if len(self._seen_at) > _MOST_REMEMBERED:
             self._forget_oldest()
@@ -43,6 +52,9 @@ class QuietTenants:
         while self._seen_at and next(iter(self._seen_at.values())) < now - _REMEMBERED_S:
             self._forget_oldest()
         return bool(self._seen_at) and not self.waiting
+
+    def user_expected(self, now: float) -> bool:
+        return now < self.user_seen_at + _REMEMBERED_S and not self.waiting
 
     def _forget_oldest(self) -> None:
         self.waiting.discard(self._seen_at.popitem(last=False)[0])

@@ -42,6 +42,11 @@ class Lane:
     def counter(self) -> float:
         return self.served + self.prepaid / self.weight
 
+    def held_until(self, now: float) -> float | None:
+        """When its tenant's limits, and those of its users, will let a waiting request run."""
+        until = self.tenant.held_until(now)
+        return self.waiting.held_until(now) if until is None else until
+
     def take_unshared(self) -> tuple[float, bool]:
         unshared = self.unshared, self.unshared_lift
         self.unshared, self.unshared_lift = 0, False
@@ -73,6 +78,7 @@ class Account:
     settled: bool = False
     blocked_since: float | None = None
     """When its turn first came and it did not fit."""
+    user: Tenant | None = None
 
     def may_use(self, server: Server) -> bool:
         return self.servers is None or server in self.servers
