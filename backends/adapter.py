@@ -131,6 +131,8 @@ class Adapter:
     """Whether it answers to a model name that it does not list."""
     salts_cache: ClassVar[bool] = False
     """Whether a request's `cache_salt` keeps it apart in the prefix cache."""
+    later_priority: ClassVar[int] = 0
+    """What to add to a request's `priority` for the server to take it later; 0 if it has no such field."""
     folds_keys: ClassVar[bool] = False
     """Whether the server matches JSON keys in any letter case."""
 

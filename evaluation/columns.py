@@ -45,6 +45,7 @@ SPELLINGS = {
     "prefix": ("prefix",),
     "hash_ids": ("hashids",),
     "user": ("user",),
+    "priority": ("priority",),
     "caller": ("caller",),
     "conversation": ("conversation",),
     "pause_s": ("pauses",),

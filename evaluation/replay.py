@@ -88,6 +88,10 @@ class Replay:
         headers = {"Content-Type": "application/json", "X-Tenant-ID": tenant}
         return headers | ({"Authorization": f"Bearer {key}"} if key else {})
 
+    def _headers_for(self, request: Request) -> dict[str, str]:
+        own = {"X-Forwarded-User": request.user, "X-Fairgate-Priority": request.priority}
+        return self._headers(request.tenant) | {name: value for name, value in own.items() if value}
+
     def _now(self) -> float:
         return time.monotonic() - self._start
 
@@ -127,7 +131,7 @@ class Replay:
         self._sent.append(sent)
         meter = None
         try:
-            async with self._http.post(url, data=outbound.body, headers=self._headers(sent.tenant)) as reply:
+            async with self._http.post(url, data=outbound.body, headers=self._headers_for(sent)) as reply:
                 meter = outbound.meter(Head(reply.status, [(k.lower(), v) for k, v in reply.headers.items()]))
                 stream = await self._read(reply, meter, sent)
         except (aiohttp.ClientError, TimeoutError, Problem) as error:

@@ -16,6 +16,7 @@ _OPTIONAL_COLUMNS = (
     "cached_tokens",
     "cancelled",
     "user",
+    "priority",
 )
 
 Prefix = tuple[tuple[str, int], ...]
@@ -49,6 +50,8 @@ class Request:
     """Its caller left before the end."""
     user: str = ""
     """The person behind the tenant's key."""
+    priority: str = ""
+    """The class that it asked for, which can only lower its tenant's."""
 
     @property
     def wait_s(self) -> float | None:
@@ -87,6 +90,7 @@ def _cells(request: Request) -> dict[str, str]:
         "conversation": _text(request.conversation),
         "pause_s": _seconds(request.pause_s or None),
         "cached_tokens": "" if request.cached_tokens is None else str(request.cached_tokens),
+        "priority": request.priority,
         "user": _text(request.user),
         "cancelled": "1" * request.cancelled,
     }

@@ -23,6 +23,7 @@ from policies import (
     Limits,
     OverLimit,
     Predictor,
+    Priority,
     Scheduler,
     Server,
     Tenant,
@@ -97,6 +98,7 @@ class _Gateway(_NoGateway):
         return Demand(
             input_tokens=job.held,
             limit=job.limit,
+            priority=Priority[job.request.priority.upper() or "HIGH"],
             prefixes=tuple(key for key, _ in parts),
             prefix_ends=tuple(end / job.held for end in accumulate(tokens for _, tokens in parts)),
         )

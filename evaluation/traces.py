@@ -14,6 +14,7 @@ from evaluation.columns import MOONCAKE_BLOCK_TOKENS, REQUIRED, TIMES, Hints, pl
 from evaluation.prefixes import Prefixes, cut
 from evaluation.rows import Rows
 from evaluation.runs import FORMULA_STARTS, EvaluationError, Request
+from gateway.config.schema import CLASSES
 
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "null", "none", "#n/a")
 _NAMES = ("tenant", "user", "caller", "conversation")
@@ -67,7 +68,9 @@ class _Trace:
             "prefix": lambda text: self._prefixes.named(_unescaped(text)),
             "pause_s": str,
             "cancelled": cells.flag,
+            "priority": self._priority,
         }
+        self._has_other_priorities = False
         self._requests: list[Request] = []
         self._lines: list[int] = []
         self._times: dict[str, dict[int, str]] = {name: {} for name in (*TIMES, "pause_s")}
@@ -192,6 +195,16 @@ class _Trace:
                     f"each {loop}'s requests are sent back to back, as it has no pause_s; "
                     f"to send them at their own times, give --column {loop}="
                 )
+
+    def _priority(self, text: str) -> str:
+        if (name := text.lower().replace("flex", "low")) in CLASSES:
+            return name
+        if not self._has_other_priorities:
+            self._has_other_priorities = True
+            self._tell(
+                f"the priority {text[:40]!r} is none of {', '.join(CLASSES)}, and such values are not used"
+            )
+        return ""
 
     def _tell(self, note: str) -> None:
         self._hints.tell(f"{self._rows.path}: {note}")

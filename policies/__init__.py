@@ -9,7 +9,7 @@ from policies.queueing.prediction import PREDICTORS, Predictor
 from policies.queueing.preemption import Preemption
 from policies.queueing.state import Account, Lane, Lease
 from policies.scheduler import Scheduler
-from policies.tenant import Limits, OverLimit, Tenant
+from policies.tenant import Limits, OverLimit, Priority, Tenant
 
 __all__ = [
     "PREDICTORS",
@@ -29,6 +29,7 @@ __all__ = [
     "Policy",
     "Predictor",
     "Preemption",
+    "Priority",
     "Scheduler",
     "Server",
     "Tenant",

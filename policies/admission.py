@@ -7,9 +7,9 @@ from policies.capacity.prefill import PrefillCheck
 from policies.capacity.server import Server
 from policies.overtaking import LOOK_AHEAD, Blocked, overtakers
 from policies.placement import Placement
+from policies.queueing.classes import Classes
 from policies.queueing.conversations import Conversations
 from policies.queueing.eligibility import Eligibility
-from policies.queueing.fair_queue import FairQueue
 from policies.queueing.headroom import QuietTenants
 from policies.queueing.state import Account, Lane, Lease
 
@@ -19,13 +19,13 @@ _FAR_LOOK_S = 0.25
 class Admission:
     def __init__(
         self,
-        queue: FairQueue,
+        classes: Classes,
         quiet: QuietTenants,
         eligibility: Eligibility,
         conversations: Conversations,
         placement: Placement,
     ) -> None:
-        self._queue, self._quiet, self._eligibility = queue, quiet, eligibility
+        self._classes, self._quiet, self._eligibility = classes, quiet, eligibility
         self._conversations, self._placement = conversations, placement
         self.retry_at = math.inf
         """When time alone may let a request go that the last round held back."""
@@ -42,20 +42,25 @@ class Admission:
 
     def _in_order(self, pool: list[Server], now: float, grant: Callable[[Lease], None]) -> list[Blocked]:
         """Gives the request whose turn it is on each server that has no room for it."""
-        queue, servers = self._queue, pool
+        classes, servers = self._classes, pool
         blocked: list[Blocked] = []
         passed: list[Lane] = []
-        while queue.eligible and servers and self._may_look(len(passed), now) and (lane := queue.first()):
+        while (
+            servers
+            and classes.any_eligible()
+            and self._may_look(len(passed), now)
+            and (lane := classes.first())
+        ):
             if lane.held_until(now) is not None:  # Its tokens, or its use of another pool, have grown.
                 self._eligibility.review(lane, now)
             elif not (account := self._next_of(lane, servers, now)):
-                queue.pass_over(lane)
+                classes.queue_of(lane).pass_over(lane)
                 passed.append(lane)
             elif isinstance(found := self._place(account, servers, now), Lease):
-                if not (blocked and (behind := _furthest_behind(blocked, found.server))):
+                if not (blocked and (behind := self._furthest_behind(blocked, found.server))):
                     grant(found)
                 elif self._is_within_allowance(lane, behind.lane):
-                    queue.record_lead(lane.counter - behind.lane.counter)
+                    self._record_lead(lane, behind.lane)
                     grant(found)
                 else:  # It has waited for its warm server for as long as fairness allows.
                     self._conversations.let_go(behind)
@@ -83,10 +88,17 @@ class Admission:
 
     def _bring_back(self, passed: list[Lane]) -> None:
         while passed:
-            self._queue.rerank(passed.pop())
+            lane = passed.pop()
+            self._classes.queue_of(lane).rerank(lane)
 
     def _is_within_allowance(self, lane: Lane, passed: Lane) -> bool:
-        return lane.counter - passed.counter <= self._placement.policy.overtake / lane.weight
+        return self._classes.lead(lane, passed) <= self._placement.policy.overtake
+
+    def _record_lead(self, lane: Lane, passed: Lane) -> None:
+        """The bound is within a class, whichever class was passed."""
+        queue = self._classes.queue_of(lane)
+        if least := passed if passed.priority == lane.priority else queue.first():
+            queue.record_lead(lane.counter - least.counter)
 
     def _user_may_go(self, account: Account, now: float) -> bool:
         return account.lane.waiting.may_overtake(account, self._placement.policy.overtake, now)
@@ -117,20 +129,24 @@ class Admission:
         self, blocked: Blocked, all_blocked: list[Blocked], now: float, grant: Callable[[Lease], None]
     ) -> bool:
         """Admit one request past a blocked one. The order is then looked at anew, as counters have moved."""
-        queue, server = self._queue, blocked.draft.server
-        passed = (_furthest_behind(all_blocked, server) or blocked.draft.account).lane
-        for account in overtakers(blocked, queue, self._quiet, self._conversations):
+        classes, server = self._classes, blocked.draft.server
+        passed = (self._furthest_behind(all_blocked, server) or blocked.draft.account).lane
+        for account in overtakers(blocked, classes, self._quiet, self._conversations):
             lane = account.lane
-            if lane not in queue.eligible or lane.held_until(now) is not None:
+            if not classes.is_eligible(lane) or lane.held_until(now) is not None:
                 continue
-            if not (self._is_within_allowance(lane, passed) and self._user_may_go(account, now)):
+            ahead = (passed, classes.queue_of(lane).first() or passed)
+            if not (
+                all(self._is_within_allowance(lane, each) for each in ahead)
+                and self._user_may_go(account, now)
+            ):
                 continue
             overdue = self._overdue_behind(account, server, now)
             if overdue:
                 # Warm turns that go on overtaking would keep their tenant's own turn from ever coming.
                 self._conversations.let_go(account)
             if isinstance(found := self._place(overdue or account, [server], now), Lease):
-                queue.record_lead(lane.counter - passed.counter)
+                self._record_lead(lane, passed)
                 grant(found)
                 return True
             if overdue:
@@ -143,8 +159,7 @@ class Admission:
         first = account.lane.waiting.next_for([server]) if account in warm else None
         return first if first and first not in warm and self._placement.is_overdue(first, now) else None
 
-
-def _furthest_behind(blocked: list[Blocked], server: Server) -> Account | None:
-    """Of the blocked requests that this server could run. One that is warm waits for another server."""
-    able = (each.draft.account for each in blocked if each.draft.account.may_use(server))
-    return min(able, key=lambda account: account.lane.counter, default=None)
+    def _furthest_behind(self, blocked: list[Blocked], server: Server) -> Account | None:
+        """Of the blocked requests that this server could run. One that is warm waits for another server."""
+        able = (each.draft.account for each in blocked if each.draft.account.may_use(server))
+        return min(able, key=lambda account: self._classes.place_of(account.lane), default=None)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from policies.tenant import Priority
+
 
 @dataclass(slots=True, kw_only=True)
 class Demand:
@@ -26,6 +28,10 @@ class Demand:
     """The part of the prompt that each of `prefixes` covers. If not given, they are evenly spaced."""
     holds_output: bool = False
     """Whether its stream may be silent while tokens are made, as with hidden reasoning or a tool call."""
+    priority: Priority = Priority.HIGH
+    """The highest class that it wants. Its tenant's is the highest that it gets."""
+    min_speed: float = 0
+    """Its tenant's floor on streaming speed, which the scheduler fills in."""
 
     def __post_init__(self) -> None:
         if len(self.prefix_ends) != (count := len(self.prefixes)):

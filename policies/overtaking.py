@@ -18,10 +18,10 @@ from itertools import chain, islice
 from policies.capacity.checks import Check, MemoryCheck
 from policies.capacity.prefill import STEP_TOKENS, PrefillCheck, work_of
 from policies.capacity.server import Server
+from policies.queueing.classes import Classes
 from policies.queueing.conversations import Conversations
-from policies.queueing.fair_queue import FairQueue
 from policies.queueing.headroom import QuietTenants
-from policies.queueing.state import Account, Lane, Lease
+from policies.queueing.state import Account, Lease
 
 LOOK_AHEAD = 64
 """How many tenants are looked at in search of one that can go."""
@@ -36,9 +36,9 @@ class Blocked:
 
 
 def overtakers(
-    blocked: Blocked, queue: FairQueue, quiet: QuietTenants, conversations: Conversations
+    blocked: Blocked, classes: Classes, quiet: QuietTenants, conversations: Conversations
 ) -> list[Account]:
-    """The requests that may pass on its server, in the order of their tenants' counters."""
+    """The requests that may pass on its server, in the order of their turns."""
     waiting, server = blocked.draft.account, blocked.draft.server
     able = {
         account
@@ -49,7 +49,10 @@ def overtakers(
     anyone = _may_wait_aside(blocked, server)
     if anyone or (isinstance(blocked.by, PrefillCheck) and work_of(blocked.draft) > STEP_TOKENS):
         # Those that have just come, or just had a turn, are the likeliest to fit.
-        lanes = chain(islice(reversed(queue.eligible), LOOK_AHEAD), _quiet_lanes(queue, quiet))
+        lanes = chain(
+            *(islice(reversed(queue.eligible), LOOK_AHEAD) for queue in classes.queues),
+            islice(quiet.waiting.values(), LOOK_AHEAD),
+        )
         cold = (each for lane in lanes for each in lane.waiting.firsts() if each not in conversations.warm)
         smaller = waiting.demand.input_tokens / 2 if anyone else STEP_TOKENS
         able.update(
@@ -59,7 +62,9 @@ def overtakers(
             or (anyone and each.demand.sequences < waiting.demand.sequences)
         )
     usable = (each for each in able if each is not waiting and each.may_use(server))
-    return heapq.nsmallest(_MOST_TRIED, usable, key=lambda account: (account.lane.counter, account.number))
+    return heapq.nsmallest(
+        _MOST_TRIED, usable, key=lambda account: (classes.place_of(account.lane), account.number)
+    )
 
 
 def _may_wait_aside(blocked: Blocked, server: Server) -> bool:
@@ -68,7 +73,3 @@ def _may_wait_aside(blocked: Blocked, server: Server) -> bool:
         return not blocked.overdue
     assert draft.account.blocked_since is not None
     return server.is_wide(draft) and server.is_kept_out(draft, draft.account.blocked_since)
-
-
-def _quiet_lanes(queue: FairQueue, quiet: QuietTenants) -> list[Lane]:
-    return [queue.lanes[name] for name in islice(quiet.waiting, LOOK_AHEAD)]

@@ -8,7 +8,9 @@ from policies.demand import Demand
 from policies.lengths import Lengths
 from policies.overtaking import Blocked
 from policies.policy import Policy
+from policies.queueing.classes import Classes
 from policies.queueing.conversations import Conversations
+from policies.queueing.floors import SpeedFloors
 from policies.queueing.headroom import QuietTenants
 from policies.queueing.state import Account, Lease
 
@@ -30,9 +32,11 @@ class Placement:
         everyone: Lengths,
         conversations: Conversations,
         running: Collection[Lease],
+        classes: Classes,
     ) -> None:
         self.policy, self._quiet, self._everyone = policy, quiet, everyone
         self._conversations, self._running = conversations, running
+        self._classes, self.floors = classes, SpeedFloors()
 
     def place(self, account: Account, servers: list[Server], now: float) -> Lease | list[Blocked]:
         """Its lease on the best server with room, or else why each has none."""
@@ -41,7 +45,8 @@ class Placement:
             demand.input_tokens = demand.reestimate()
         for server in _best_first(demand, servers, now) if len(servers) > 1 else servers:
             draft = self.draft(account, server, now)
-            if not (check := server.refusal(draft, now, self._margins(draft))):
+            if not (check := server.refusal(draft, now, margins := self._margins(draft))):
+                draft.is_quiet = margins.quiet
                 return draft
             refusals.append(Blocked(draft, check, self.is_overdue(account, now)))
         return refusals
@@ -56,7 +61,11 @@ class Placement:
         if blocked.by.allows(draft, draft.sent_at, margins):
             return False
         return self._conversations.release_for(
-            draft.account, server, self._running, overdue=blocked.overdue, lead=self.policy.overtake
+            draft.account,
+            server,
+            self._running,
+            overdue=blocked.overdue,
+            is_far_ahead=lambda other: self._classes.lead(other, draft.account.lane) > self.policy.overtake,
         )
 
     def is_overdue(self, account: Account, now: float) -> bool:
@@ -64,7 +73,7 @@ class Placement:
 
     def _margins(self, draft: Lease) -> Margins:
         policy, quiet, account = self.policy, self._quiet, draft.account
-        is_quiet = account.tenant.name in quiet.waiting
+        is_quiet = quiet.is_waiting(account.lane)
         parts = int(quiet.expected(draft.sent_at))
         quiet_user = False
         if quiet.user_expected(draft.sent_at):
@@ -75,6 +84,7 @@ class Placement:
             stagger=policy.stagger and not (quiet.waiting or quiet_user),
             leeway=policy.headroom if is_quiet or quiet_user else 0,
             quiet=is_quiet,
+            speed_floors=() if is_quiet else self.floors.against(account.lane, draft.sent_at),
             room=self._conversations.room_for(account, draft.server),
         )
 

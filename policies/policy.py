@@ -26,3 +26,5 @@ class Policy:
     """How far ahead, in service, a tenant may be and still pass a request that does not fit."""
     longest_cold_wait_s: float = 120
     """After this, a request no longer waits for its tenant's warm conversations."""
+    guarantee: float = 0.05
+    """The part of the service that a waiting class gets, however much the higher ones want."""

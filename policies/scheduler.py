@@ -22,14 +22,15 @@ from policies.demand import Demand, Usage
 from policies.placement import Placement
 from policies.policy import Policy
 from policies.queueing.backlog import ByKind
+from policies.queueing.classes import Classes
 from policies.queueing.conversations import Conversations
 from policies.queueing.eligibility import Eligibility
 from policies.queueing.fair_queue import FairQueue
 from policies.queueing.headroom import QuietTenants
 from policies.queueing.ledger import Ledger, billed_input
-from policies.queueing.state import Account, Lease
+from policies.queueing.state import Account, Lane, Lease
 from policies.queueing.users import ByUser
-from policies.tenant import OverLimit, Tenant
+from policies.tenant import OverLimit, Priority, Tenant
 
 _UNSEEN_CHARGE_S = 0.25
 
@@ -38,16 +39,21 @@ class Scheduler:
     def __init__(self, policy: Policy, servers: Collection[Server] = ()) -> None:
         self.policy = policy
         self.servers = list(servers)
-        self.queue = FairQueue(policy.order, max_idle_lanes=policy.max_idle_tenants, burst=policy.burst)
+        queues = [
+            FairQueue(policy.order, max_idle_lanes=policy.max_idle_tenants, burst=policy.burst, priority=each)
+            for each in Priority
+        ]
+        self.classes = classes = Classes(queues, policy.guarantee)
+        self.queue = queues[Priority.NORMAL]
         self._quiet = QuietTenants()
-        self._eligibility = Eligibility(self.queue, self._quiet)
-        self._ledger = Ledger(self.queue)
+        self._eligibility = Eligibility(classes.queue_of, self._quiet)
+        self._ledger = Ledger(classes)
         self._running: dict[Lease, None] = {}
         self._conversations = conversations = Conversations()
-        self._placement = Placement(policy, self._quiet, self._ledger.lengths, conversations, self._running)
-        self._admission = Admission(
-            self.queue, self._quiet, self._eligibility, conversations, self._placement
+        self._placement = Placement(
+            policy, self._quiet, self._ledger.lengths, conversations, self._running, classes
         )
+        self._admission = Admission(classes, self._quiet, self._eligibility, conversations, self._placement)
         self._numbers = count()
         self._preempt_at = math.inf
         self._unseen_charged_at = -math.inf
@@ -55,29 +61,36 @@ class Scheduler:
     @property
     def wake_at(self) -> float:
         """When time alone may next let a request go, or a wait grows long enough to preempt."""
-        retry_at = self._admission.retry_at if self.queue.eligible else math.inf
+        retry_at = self._admission.retry_at if self.classes.any_eligible() else math.inf
         return min(self._eligibility.next_release_at, self._preempt_at, retry_at)
 
     def has_waiting(self) -> bool:
-        return bool(self.queue.eligible or self._eligibility.held_until)
+        return self.classes.any_eligible() or bool(self._eligibility.held_until)
 
     def reconfigure(self, policy: Policy, now: float) -> None:
         """Take up a new policy and the tenants' current weights and limits. Counters stay."""
         self.policy = self._placement.policy = policy
-        self.queue.order, self.queue.max_idle_lanes = policy.order, policy.max_idle_tenants
-        self.queue.burst = policy.burst
+        self.classes.guarantee = policy.guarantee
         if not policy.overtake:
             self._conversations.clear()
-        for lane in self.queue.lanes.values():
-            self.queue.reweigh(lane)
+        for queue in self.classes.queues:
+            queue.order, queue.max_idle_lanes, queue.burst = (
+                policy.order,
+                policy.max_idle_tenants,
+                policy.burst,
+            )
+            for lane in queue.lanes.values():
+                queue.reweigh(lane)
+        for lane in list(self.classes.active()):
             lane.waiting.review_limits(now)
-            self._eligibility.review(lane, now)
+            self._change_class(lane, now)
 
     def review(self, tenant: Tenant, now: float) -> None:
-        """Look again at a tenant's limits, after its use of another pool has changed."""
-        if lane := self.queue.lanes.get(tenant.name):
-            lane.waiting.review_limits(now)
-            self._eligibility.review(lane, now)
+        """Look again at a tenant's limits, after its use of another pool or class has changed."""
+        for queue in self.classes.queues:
+            if lane := queue.lanes.get(tenant.name):
+                lane.waiting.review_limits(now)
+                self._eligibility.review(lane, now)
 
     def submit(
         self,
@@ -97,9 +110,10 @@ class Scheduler:
             except OverLimit as over:
                 raise OverLimit(f"user_{over.limit}", over.retry_after_s) from None
         tenant.accept(now)
-        lane = self.queue.open(tenant)
-        if user and not isinstance(lane.waiting, ByUser):
-            lane.waiting = ByUser(lane.waiting, self.policy.burst, now)
+        lane = self._open(tenant, demand, user, now)
+        if floor := tenant.min_tokens_per_second:
+            demand.min_speed = floor
+            self._placement.floors.arrived(lane, now)
         account = Account(
             tenant, demand, lane, self.policy.cost, next(self._numbers), now, servers, user=user
         )
@@ -110,11 +124,7 @@ class Scheduler:
             self._conversations.arrived(account, now)
         self._quiet.arrived(lane, len(self._running), now)
         self._eligibility.review(lane, now)
-        if (
-            user
-            and tenant.name not in self._quiet.waiting
-            and lane.waiting.is_quiet(account, len(self._running))
-        ):
+        if user and not self._quiet.is_waiting(lane) and lane.waiting.is_quiet(account, len(self._running)):
             self._quiet.user_seen_at = now
         return account
 
@@ -128,7 +138,7 @@ class Scheduler:
 
         if self._eligibility.held_until:
             self._eligibility.release_due(now)
-        if self.queue.eligible and now >= self._unseen_charged_at + _UNSEEN_CHARGE_S:
+        if now >= self._unseen_charged_at + _UNSEEN_CHARGE_S:
             self._charge_unseen(now)
         self._admission.run([server for server in self.servers if server.accepting], now, grant)
         return leases
@@ -136,7 +146,7 @@ class Scheduler:
     def preempt(self, now: float) -> Account | None:
         """After `admit`: pause one generation if that is due. Its driver must stop it, and `admit` again."""
         self._preempt_at = math.inf
-        if not (preemption := self.policy.preemption) or not (lane := self.queue.first()):
+        if not (preemption := self.policy.preemption) or not (lane := self.classes.first()):
             return None
         waiting = lane.waiting.oldest
         if now < (due_at := waiting.arrived_at + preemption.after_s):
@@ -152,7 +162,7 @@ class Scheduler:
         return victim.account
 
     def bid(self, server: Server, now: float) -> Bid:
-        return bid_for(server, self.queue, self._quiet, self._placement, now)
+        return bid_for(server, self.classes, self._quiet, self._placement, now)
 
     def progress(self, lease: Lease, input_tokens: int, output_tokens: int, now: float) -> bool:
         """Charge a running request up to these totals. True if `admit` may now have more to give."""
@@ -169,7 +179,7 @@ class Scheduler:
             billed = billed_input(input_tokens, lease.cached_tokens, self.policy.cached_input)
             self._ledger.charge(account, input_tokens, output_tokens, account.price(billed, output_tokens))
         account.lane.waiting.update(account, now)
-        return worth_a_look and bool(self.queue.eligible)
+        return worth_a_look and self.classes.any_eligible()
 
     def requeue(self, account: Account, now: float) -> None:
         """End a stay that came to nothing, and put the request back at the front of its tenant's queue."""
@@ -197,17 +207,41 @@ class Scheduler:
         lane.waiting.update(account, now)
         if had_waiting:
             self._eligibility.review(lane, now)
-            self.queue.rerank(lane)
-        self.queue.rest(lane)
-        if isinstance(lane.waiting, ByUser) and lane not in self.queue.active:
-            lane.waiting = ByKind()  # With nobody waiting, no user is owed anything.
+            self.classes.queue_of(lane).rerank(lane)
+        self._rest(lane)
 
     def amend(self, account: Account, usage: Usage) -> None:
         """Correct a settled account, when a better count comes later."""
         if (usage.input_tokens, usage.output_tokens) != (account.input_tokens, account.output_tokens):
-            account.lane = self.queue.open(account.tenant)
+            account.lane = self.classes.queue_of(account.lane).open(account.tenant)
             self._ledger.charge_usage(account, usage, self.policy.cached_input)
-            self.queue.rest(account.lane)
+            self._rest(account.lane)
+
+    def _open(self, tenant: Tenant, demand: Demand, user: Tenant | None, now: float) -> Lane:
+        lane = self.classes.queues[max(tenant.priority, demand.priority)].open(tenant)
+        if user and not isinstance(lane.waiting, ByUser):
+            lane.waiting = ByUser(lane.waiting, self.policy.burst, now)
+        return lane
+
+    def _rest(self, lane: Lane) -> None:
+        self.classes.queue_of(lane).rest(lane)
+        if isinstance(lane.waiting, ByUser) and not (lane.running or lane.waiting):
+            lane.waiting = ByKind()  # With nobody waiting, no user is owed anything.
+
+    def _change_class(self, lane: Lane, now: float) -> None:
+        """Move the waiting requests that a change of their tenant's priority has put in another class."""
+        priority = lane.tenant.priority
+        for account in [
+            each for each in lane.waiting if max(priority, each.demand.priority) != lane.priority
+        ]:
+            lane.waiting.remove(account)
+            lane.waiting.update(account, now)
+            account.lane = self._open(account.tenant, account.demand, account.user, now)
+            account.lane.waiting.push(account)
+            account.lane.waiting.update(account, now)
+            self._eligibility.review(account.lane, now)
+        self._eligibility.review(lane, now)
+        self._rest(lane)
 
     def _charge_unseen(self, now: float) -> None:
         """Output that cannot be seen counts towards a tenant's turn as time passes."""
@@ -240,15 +274,18 @@ class Scheduler:
         lease.server.give_back(lease, now, completed_output, usage)
         if account.demand.prefixes:
             self._conversations.ended(account, lease.server, now, answered=usage is not None)
-        self._ledger.refund(account)
+        self._ledger.close(account)
         del self._running[lease]
         account.lane.running -= 1
         account.tenant.running -= 1
+        if account.tenant.queued > len(account.lane.waiting):  # Its limits span its classes.
+            account.lane.waiting.update(account, now)
+            self.review(account.tenant, now)
 
     def _return_to_queue(self, account: Account, now: float) -> None:
-        self._release(account, now, None)
         account.lane.waiting.push(account, front=True)
-        account.lane.waiting.update(account, now)
         account.tenant.queued += 1
+        self._release(account, now, None)
+        account.lane.waiting.update(account, now)
         self._eligibility.review(account.lane, now)
-        self.queue.rerank(account.lane)
+        self.classes.queue_of(account.lane).rerank(account.lane)

@@ -3,8 +3,15 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from enum import IntEnum
 
 _MINUTE_S = 60
+
+
+class Priority(IntEnum):
+    HIGH = 0
+    NORMAL = 1
+    LOW = 2
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,6 +54,9 @@ class Tenant:
     _bucket: float = 0
     _bucket_at: float | None = None
     _bucket_total: int = 0
+
+    priority: Priority = Priority.NORMAL
+    min_tokens_per_second: float = 0
 
     @property
     def idle(self) -> bool:

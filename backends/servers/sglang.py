@@ -111,6 +111,7 @@ _NATIVE = _Native()
 class Sglang(Adapter):
     kind = "sglang"
     precedence = 20
+    later_priority = -1
     queued = (
         Adapter.queued
         | {"POST /generate": _NATIVE, "PUT /generate": _NATIVE}

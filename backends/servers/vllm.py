@@ -132,6 +132,7 @@ class Vllm(Adapter):
     precedence = 30
     takes_any_model = False
     salts_cache = True
+    later_priority = 1
     queued = (
         Adapter.queued
         | routes(_CHAT, "/v1/chat/completions")

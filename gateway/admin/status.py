@@ -15,7 +15,7 @@ from policies import Tenant
 def status(tenants: TenantRegistry, registry: BackendRegistry) -> dict[str, Any]:
     now, oldest = time.monotonic(), dict[str, float]()
     for pool in registry.pools:
-        for lane in pool.scheduler.queue.active:
+        for lane in pool.scheduler.classes.active():
             if lane.waiting:
                 oldest[lane.tenant.name] = max(
                     oldest.get(lane.tenant.name, 0), now - lane.waiting.oldest.arrived_at
@@ -28,16 +28,15 @@ def status(tenants: TenantRegistry, registry: BackendRegistry) -> dict[str, Any]
 
 
 def _pool(pool: Pool) -> dict[str, Any]:
-    queue, models = (
-        pool.scheduler.queue,
-        sorted(pool.models - {""}, key=lambda name: (name != pool.name, name)),
-    )
+    models = sorted(pool.models - {""}, key=lambda name: (name != pool.name, name))
+    queue = max(pool.scheduler.classes.queues, key=lambda each: (each.gap, each.gap_bound))
     return {"models": models, "gap": round(queue.gap, 3), "gap_bound": round(queue.gap_bound, 3)}
 
 
 def _tenant(tenant: Tenant, longest_wait_s: float) -> dict[str, Any]:
     return {
         "weight": tenant.weight,
+        "priority": tenant.priority.name.lower(),
         "queued": tenant.queued,
         "running": tenant.running,
         "input_tokens": tenant.input_tokens,
@@ -76,6 +75,7 @@ def _backend(backend: Backend) -> dict[str, Any]:
         **{name: limit["value"] for name, limit in limits.items()},
         "limits": limits,
         "gauges": gauges,
+        "unreachable_speed_floor": server.speed.unreachable,
     }
 
 

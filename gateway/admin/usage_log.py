@@ -10,7 +10,7 @@ import msgspec
 
 from gateway.config import ConfigError
 from gateway.proxy.context import Context
-from policies import Usage
+from policies import Priority, Usage
 
 log = logging.getLogger("fairgate")
 
@@ -70,6 +70,8 @@ def _entry(context: Context) -> dict[str, object]:
         "estimated": context.estimated,
         "service": round(context.service, 3),
     }
+    if demand.priority != Priority.HIGH:
+        entry["priority"] = demand.priority.name.lower()
     if context.user_shown:
         entry["user"] = context.user_shown
     if not context.usage and context.outcome != "refused":

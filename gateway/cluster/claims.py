@@ -26,7 +26,7 @@ class Claims:
         for pool in self._pools:
             for server, backend in pool.backends.items():
                 self._claim_server(pool, server, backend.config.url, now)
-            for lane in pool.scheduler.queue.active:
+            for lane in pool.scheduler.classes.active():
                 if lane.tenant.limits.concurrency:
                     self._claim_tenant(lane, now)
         # What was claimed last time and is no longer needed is given back now, rather than left to lapse.

@@ -7,7 +7,7 @@ import math
 import secrets
 import time
 
-from gateway.cluster.charges import Batch
+from gateway.cluster.charges import Batch, name_of
 from gateway.cluster.claims import Claims
 from gateway.cluster.messages import Answer, Report
 from gateway.cluster.store import Store, UnreachableError
@@ -31,6 +31,7 @@ class Member:
         self._id = secrets.token_hex(8)
         self._calls = self._batches = 0
         self._batch: Batch | None = None
+        self._confirmed: Batch | None = None
         self._changed = asyncio.Event()
         self._alone_until = -math.inf
         self.gateways = config.gateways
@@ -91,8 +92,14 @@ class Member:
 
     async def _exchange(self, claims: Claims) -> Answer:
         if self._batch is None:
-            self._batch, self._batches = Batch(self._pools), self._batches + 1
+            self._batch, self._batches = Batch(self._pools, self._confirmed), self._batches + 1
         self._calls += 1
+        queues = {
+            name_of(pool, queue): queue
+            for pool in self._pools
+            for queue in pool.scheduler.classes.queues
+            if queue.lanes or queue is pool.scheduler.queue
+        }
         report = Report(
             gateway=self._id,
             call=self._calls,
@@ -100,14 +107,14 @@ class Member:
             batch=self._batches,
             counters=self._batch.counters,
             buckets=self._batch.buckets,
-            clocks={pool.name: pool.scheduler.queue.clock for pool in self._pools},
+            clocks={name: queue.clock for name, queue in queues.items()},
             claims=claims.by_name,
         )
         answer = await self._store.sync(report)
         self._batch.confirm(answer, time.monotonic())
-        self._batch = None
-        for pool in self._pools:
-            pool.scheduler.queue.adopt_clock(answer.clocks.get(pool.name, -math.inf))
+        self._confirmed, self._batch = self._batch, None
+        for name, queue in queues.items():
+            queue.adopt_clock(answer.clocks.get(name, -math.inf))
         return answer
 
     def _hear(self, answer: Answer) -> None:

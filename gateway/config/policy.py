@@ -3,7 +3,20 @@
 from dataclasses import replace
 
 from gateway.config.schema import Config, UsersConfig
-from policies import PREDICTORS, Cost, Drr, Fcfs, Lcf, Limits, Order, Policy, Preemption, Tenant, Vtc
+from policies import (
+    PREDICTORS,
+    Cost,
+    Drr,
+    Fcfs,
+    Lcf,
+    Limits,
+    Order,
+    Policy,
+    Preemption,
+    Priority,
+    Tenant,
+    Vtc,
+)
 
 _UNSET = UsersConfig()
 
@@ -36,7 +49,10 @@ def policy_of(config: Config) -> Policy:
         else None,
         max_idle_tenants=config.limits.tenants,
         overtake=config.overtake if config.policy == "vtc" else 0,  # The others are baselines.
-        longest_cold_wait_s=min(Policy().longest_cold_wait_s, config.timeouts.queue / 2),
+        longest_cold_wait_s=min(
+            Policy().longest_cold_wait_s, min(queue_timeout(config, each) for each in Priority) / 2
+        ),
+        guarantee=config.classes.guarantee,
     )
 
 
@@ -45,12 +61,20 @@ def apply_settings(tenant: Tenant, config: Config) -> None:
     own = config.tenants.get(tenant.name, defaults)
     policy_rpm = config.rpm if config.policy == "rpm" else None
     tenant.weight = own.weight or defaults.weight or 1
+    tenant.priority = Priority[(own.priority or defaults.priority or "normal").upper()]
+    tenant.min_tokens_per_second = own.min_tokens_per_second or defaults.min_tokens_per_second or 0
     tenant.limits = Limits(
         concurrency=own.max_concurrency or defaults.max_concurrency,
         requests_per_minute=own.requests_per_minute or defaults.requests_per_minute or policy_rpm,
         tokens_per_minute=own.tokens_per_minute or defaults.tokens_per_minute,
         output_tokens=own.max_output_tokens or defaults.max_output_tokens,
     )
+
+
+def queue_timeout(config: Config, priority: Priority) -> float:
+    classes = config.classes
+    own = (classes.high_queue_timeout, classes.normal_queue_timeout, classes.low_queue_timeout)[priority]
+    return own or config.timeouts.queue
 
 
 def users_of(config: Config, tenant: str) -> UsersConfig:

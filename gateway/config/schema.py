@@ -27,6 +27,7 @@ from gateway.config.values import (
 from policies import PREDICTORS
 
 POLICIES = ("vtc", "lcf", "drr", "fcfs", "rpm")
+CLASSES = ("high", "normal", "low")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +59,9 @@ class BackendConfig:
     max_concurrency: Count | None = key(None, "A hard ceiling on sequences at once.")
     kv_tokens: Count | None = key(None, "A hard ceiling on the KV cache to fill, in tokens.")
     tokenizer: Name | None = key(None, "A hub name or `tokenizer.json`, to count prompts before admission.")
+    priority_scheduling: Flag = key(
+        False, "Pass our order on, to a vLLM or SGLang that runs with priorities."
+    )
     allow: tuple[Annotated[str, Route()], ...] = key(
         (), "More routes to pass through unqueued and uncharged, such as `GET /slots` or `GET /files/*`."
     )
@@ -91,6 +95,16 @@ class CostConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ClassesConfig:
+    guarantee: Annotated[float, Number(most=0.25, units=(("%", 0.01),))] = key(
+        0.05, "The part of the service that a waiting class gets under higher ones."
+    )
+    high_queue_timeout: Seconds | None = key(None, "For the high class. Unset: `timeouts.queue`.")
+    normal_queue_timeout: Seconds | None = key(None, "For the normal class, likewise.")
+    low_queue_timeout: Seconds | None = key(None, "For the low class, likewise.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class PreemptionConfig:
     enabled: Flag = key(False, "Pause a generation for a tenant under its share, where resuming is exact.")
     after: Seconds = key(0.1, "How long that tenant waits first.")
@@ -117,6 +131,8 @@ class ShareConfig:
         None, "Input and output tokens. Past it, waiting requests are held and new ones get 429."
     )
     max_output_tokens: Count | None = key(None, "Caps each request's output limit.")
+    priority: Annotated[str, Choice(CLASSES)] | None = key(None, "Its class. Unset: normal.")
+    min_tokens_per_second: Weight | None = key(None, "Others are held back to keep its streams this fast.")
     private_cache: Flag | None = key(None, "Share no cached prefix with other tenants. Unset: false.")
     users: UsersConfig = key(UsersConfig, "The people behind its key.")
 
@@ -196,6 +212,7 @@ class Config:
         True, "Spread admissions out when memory is tight, so that they do not peak together."
     )
     preemption: PreemptionConfig = key(PreemptionConfig, "Pausing generations for quiet tenants.")
+    classes: ClassesConfig = key(ClassesConfig, "Priority classes.")
     self_tuning: Flag = key(True, "Learn the capacity that servers hide, under any ceilings given.")
     cost: CostConfig = key(CostConfig, "What service is counted in.")
     tenants: dict[str, TenantConfig] = key(dict, "Tenants by name.")

@@ -19,8 +19,16 @@ _QUICK_FAILURE_S = 1
 
 
 async def follow_health(backend: Backend) -> None:
+    unreachable = None
     while True:
         backend.check_soon.clear()
+        if backend.server.speed.unreachable not in (None, unreachable):
+            unreachable = backend.server.speed.unreachable
+            log.warning(
+                "%s cannot stream %g tokens a second, so that floor is not kept",
+                backend.config.url,
+                unreachable,
+            )
         try:
             await _check(backend)
             backend.health.probe_passed()

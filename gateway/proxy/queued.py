@@ -6,10 +6,12 @@ import time
 
 from backends import Body, Problem
 from backends.refusals import SERVER_FULL
+from gateway.config.policy import queue_timeout
 from gateway.dispatch.backend import Backend
 from gateway.proxy.billing import CALLER_LEFT, bill
 from gateway.proxy.context import Context
 from gateway.proxy.delivery import deliver
+from gateway.proxy.priority import with_priority
 from gateway.proxy.relay import Relay
 from gateway.proxy.retry import Retry, counts_as_a_send, is_servers_failure, retry_after
 from gateway.proxy.services import Services
@@ -170,12 +172,16 @@ class QueuedRequest:
     async def _wait_for_turn(self) -> None:
         self._waiter = asyncio.get_running_loop().create_future()
         since = time.monotonic()  # Its waits add up, or one that keeps coming back would never time out.
-        self._set_timer(since + self._services.config.timeouts.queue - self._waited_s)
+        self._set_timer(since + self._timeout_s - self._waited_s)
         try:
             await self._waiter
         finally:
             self._waited_s += time.monotonic() - since
             self._timer.cancel()
+
+    @property
+    def _timeout_s(self) -> float:
+        return queue_timeout(self._services.config, self._account.lane.priority)
 
     def _set_timer(self, deadline: float) -> None:
         delay_s = min(deadline, self._context.fill_at) - time.monotonic()
@@ -185,7 +191,7 @@ class QueuedRequest:
         timeouts = self._services.config.timeouts
         if deadline <= self._context.fill_at:
             self.reject(
-                Problem(429, "queue_timeout", f"no turn came in {timeouts.queue:g} s", retry_after_s=5)
+                Problem(429, "queue_timeout", f"no turn came in {self._timeout_s:g} s", retry_after_s=5)
             )
         else:
             self._services.keep_alive.fill(self._context, time.monotonic(), timeouts.keep_alive)
@@ -203,7 +209,10 @@ class QueuedRequest:
 
         assert adapter is not None
         api = adapter.queued.get(context.route, context.api).resolve(context.body)
-        self._outbound = api.prepare(api.normalize(context.body, account.tenant.limits.output_tokens))
+        body = api.normalize(context.body, account.tenant.limits.output_tokens)
+        if self._backend.config.priority_scheduling:
+            body = with_priority(body, self._lease, adapter)
+        self._outbound = api.prepare(body)
         streams, splice = account.demand.streams, None
         if self._services.config.preemption.enabled and streams and account.demand.sequences == 1:
             splice = adapter.splice(api, Body.parse(self._outbound.body))

@@ -13,6 +13,7 @@ from gateway.dispatch.routing import Destination, for_model
 from gateway.proxy.body_shape import check_shape
 from gateway.proxy.context import Context
 from gateway.proxy.estimates import Estimator, load_tokenizer
+from gateway.proxy.priority import asked_for
 from gateway.proxy.private_cache import salted
 from policies import Demand
 
@@ -64,6 +65,7 @@ class Sizer:
             prefixes=prefixes.hashes,
             prefix_ends=prefixes.ends,
             holds_output=size.holds_output,
+            priority=asked_for(context.request.fields, body),
             reestimate=partial(self.estimator.revise, estimate),
         )
 

@@ -1,7 +1,7 @@
 """A request fits a server if each of the server's checks allows it. Each check keeps its own books."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from policies.capacity.memory import Memory, Reserved
@@ -26,6 +26,8 @@ class Margins:
     """Whether it is a quiet tenant's."""
     room: float = 0
     """The tokens that must stay free besides."""
+    speed_floors: Collection[float] = ()
+    """The tokens a second that others' streams must keep."""
 
 
 class Check:

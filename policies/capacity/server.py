@@ -10,6 +10,7 @@ from policies.capacity.pace import Pace
 from policies.capacity.prefill import PrefillCheck
 from policies.capacity.prefixes import PrefixCache
 from policies.capacity.refusals import RefusalCheck
+from policies.capacity.speed import SpeedCheck
 from policies.capacity.stay import Stay
 from policies.capacity.tuner import Tuner
 from policies.demand import Demand, Usage
@@ -60,6 +61,7 @@ class Server:
         self.paused_until = -math.inf
         self._slots = SlotCheck()
         self.refusals = RefusalCheck(self._slots)
+        self.speed = SpeedCheck(self.leases, self._pace)
         self._unforecast_tokens = 0
         self._hits: dict[Stay, float] = {}
         """The part of each running prompt that the cache's model held when it was sent."""
@@ -119,6 +121,8 @@ class Server:
         if not self.leases and self._slots.foreign_sequences(now) < self.capacity.slots:
             # However large it is, it may run alone, once no conversation needs the memory.
             return self._memory if margins.room and not self._memory.allows(lease, now, margins) else None
+        if margins.speed_floors and not self.speed.allows(lease, now, margins):
+            return self.speed
         for check in self._checks:
             if not check.allows(lease, now, margins):
                 return check

@@ -10,7 +10,7 @@ The set turns over as conversations end. It is also rotated: `release_for` says 
 
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from policies.capacity.server import Server
@@ -126,13 +126,19 @@ class Conversations:
                 self._release_one(self._paused_on(server), self._holdings(server, ()))
 
     def release_for(
-        self, account: Account, server: Server, running: Collection[Lease], *, overdue: bool, lead: float
+        self,
+        account: Account,
+        server: Server,
+        running: Collection[Lease],
+        *,
+        overdue: bool,
+        is_far_ahead: Callable[[Lane], bool],
     ) -> bool:
         """Let one conversation go cold for a request that finds no memory, if it has a claim on any.
 
-        It has on those of a tenant that holds more of the server than its own would, or whose counter is
-        over `lead` ahead, and on those of a user of its own tenant who holds more than its own would. Once
-        `overdue`, it has on any of its own tenant's, or failing those on anyone's.
+        It has on those of a lower class, of a tenant that is far ahead, and of a tenant or a user of its
+        own tenant that holds more of the server than its own would. Once `overdue`, it has on any of its
+        own tenant's, or failing those on anyone's.
         """
         lane, paused = account.lane, self._paused_on(server)
         holdings = self._holdings(server, running)
@@ -149,7 +155,8 @@ class Conversations:
                 sizes = kept.last.demand.input_tokens + account.demand.input_tokens
                 return users[user] - users[account.user] >= sizes
             left = holdings[other] - kept.last.demand.input_tokens / other.weight
-            return left >= wanted or other.counter - lane.counter > lead / other.weight
+            holds_more = other.priority == lane.priority and left >= wanted
+            return holds_more or other.priority > lane.priority or is_far_ahead(other)
 
         others = [kept for kept in paused if kept.next_turn is not account]
         owed = list(filter(owes, others))

@@ -1,6 +1,7 @@
 """Keeps track of which waiting tenants their own limits hold back, and until when."""
 
 import math
+from collections.abc import Callable
 
 from policies.heap import RisingHeap
 from policies.queueing.fair_queue import FairQueue
@@ -9,8 +10,8 @@ from policies.queueing.state import Lane
 
 
 class Eligibility:
-    def __init__(self, queue: FairQueue, quiet: QuietTenants | None = None) -> None:
-        self._queue, self._quiet = queue, quiet
+    def __init__(self, queue_of: Callable[[Lane], FairQueue], quiet: QuietTenants | None = None) -> None:
+        self._queue_of, self._quiet = queue_of, quiet
         self.held_until: dict[Lane, float] = {}
         self._held = RisingHeap[Lane](lambda lane: (self.held_until[lane], 0))
 
@@ -34,8 +35,8 @@ class Eligibility:
             self._held.discard(lane)
         eligible = waits and until is None
         if eligible:
-            self._queue.enter(lane)
+            self._queue_of(lane).enter(lane)
         else:
-            self._queue.leave(lane)
+            self._queue_of(lane).leave(lane)
         if self._quiet:
-            self._quiet.review(lane.tenant.name, eligible)
+            self._quiet.review(lane, eligible)

@@ -31,13 +31,16 @@ from collections import OrderedDict
 from policies.heap import RisingHeap
 from policies.queueing.order import Order
 from policies.queueing.state import Lane
-from policies.tenant import Tenant
+from policies.tenant import Priority, Tenant
 
 _ROUNDING = 1e-3
 
 
 class FairQueue:
-    def __init__(self, order: Order, *, max_idle_lanes: int, burst: float) -> None:
+    def __init__(
+        self, order: Order, *, max_idle_lanes: int, burst: float, priority: Priority = Priority.NORMAL
+    ) -> None:
+        self.priority = priority
         self.burst = burst
         self.order = order
         self.max_idle_lanes = max_idle_lanes
@@ -66,7 +69,9 @@ class FairQueue:
         """The tenant's lane, counted as active until `rest` finds it empty."""
         lane = self.lanes.get(tenant.name)
         if lane is None:
-            lane = self.lanes[tenant.name] = Lane(tenant, tenant.weight, served=self._forgotten_level)
+            lane = self.lanes[tenant.name] = Lane(
+                tenant, tenant.weight, served=self._forgotten_level, priority=self.priority
+            )
         elif lane in self._idle:
             del self._idle[lane]
             lane.tenant, lane.weight = tenant, tenant.weight

@@ -15,6 +15,7 @@ import math
 from collections import OrderedDict
 
 from policies.queueing.state import Lane
+from policies.tenant import Priority
 
 _REMEMBERED_S, _MOST_REMEMBERED = 180, 10_000
 _LITTLE = 1 / 4
@@ -29,23 +30,28 @@ class QuietTenants:
     """By name, so that a lane that the queue has forgotten is not kept alive here."""
 
     def __init__(self) -> None:
-        self._seen_at: OrderedDict[str, float] = OrderedDict()
-        self.waiting: set[str] = set()
+        self._seen_at: OrderedDict[tuple[str, int], float] = OrderedDict()
+        self.waiting: dict[tuple[str, int], Lane] = {}
         self.user_seen_at = -math.inf
         """When a quiet user of a tenant that is not quiet last came."""
 
+    def is_waiting(self, lane: Lane) -> bool:
+        return bool(self.waiting) and (lane.tenant.name, lane.priority) in self.waiting
+
     def arrived(self, lane: Lane, all_running: int, now: float) -> None:
-        self._seen_at.pop(name := lane.tenant.name, None)
-        if is_quiet(lane, all_running):
-            self._seen_at[name] = now
+        self._seen_at.pop(key := (lane.tenant.name, lane.priority), None)
+        # The low class may wait for long, and would hold the room open meanwhile.
+        if is_quiet(lane, all_running) and lane.priority != Priority.LOW:
+            self._seen_at[key] = now
         if len(self._seen_at) > _MOST_REMEMBERED:
             self._forget_oldest()
 
-    def review(self, name: str, eligible: bool) -> None:
-        if eligible and name in self._seen_at:
-            self.waiting.add(name)
+    def review(self, lane: Lane, eligible: bool) -> None:
+        key = lane.tenant.name, lane.priority
+        if eligible and key in self._seen_at:
+            self.waiting[key] = lane
         else:
-            self.waiting.discard(name)
+            self.waiting.pop(key, None)
 
     def expected(self, now: float) -> bool:
         """Whether to keep room for one to come."""
@@ -57,4 +63,4 @@ class QuietTenants:
         return now < self.user_seen_at + _REMEMBERED_S and not self.waiting
 
     def _forget_oldest(self) -> None:
-        self.waiting.discard(self._seen_at.popitem(last=False)[0])
+        self.waiting.pop(self._seen_at.popitem(last=False)[0], None)

@@ -2,7 +2,7 @@
 
 from policies.demand import Usage
 from policies.lengths import Lengths
-from policies.queueing.fair_queue import FairQueue
+from policies.queueing.classes import Classes
 from policies.queueing.prediction import Predictor
 from policies.queueing.state import Account, Lease
 
@@ -23,8 +23,8 @@ def _still_expected(lease: Lease, cached_input: float) -> float:
 
 
 class Ledger:
-    def __init__(self, queue: FairQueue) -> None:
-        self._queue = queue
+    def __init__(self, classes: Classes) -> None:
+        self._classes, self._queues = classes, classes.queues
         self.lengths = Lengths(_EVERYONE_WINDOW)
         """Of all tenants' recent replies."""
 
@@ -33,15 +33,16 @@ class Ledger:
         each = predictor(account, account.lane.lengths, self.lengths) if demand.limit else 0
         account.predicted_output = each * demand.sequences
         account.prepaid = _still_expected(lease, cached_input)
-        self._queue.take_turn(account.lane, account.prepaid)
+        self._queues[account.lane.priority].take_turn(account.lane, account.prepaid)
+        self._charge_class(account)
 
     def correct_size(self, lease: Lease, cached_input: float) -> None:
         """Prepay for the prompt's real size, in place of its estimate."""
         account = lease.account
         self.refund(account)
         account.prepaid = _still_expected(lease, cached_input)
-        self._queue.prepay(account.lane, account.prepaid)
-        self._queue.rerank(account.lane)
+        self._queues[account.lane.priority].prepay(account.lane, account.prepaid)
+        self._queues[account.lane.priority].rerank(account.lane)
 
     def prepay_more(self, lease: Lease, output_tokens: int, cached_input: float) -> None:
         """Raise the prepayment to cover output that has been made and not yet seen."""
@@ -50,7 +51,7 @@ class Ledger:
         more = account.price(input_tokens, output_tokens) - account.service - account.prepaid
         if more > 0:
             account.prepaid += more
-            self._queue.prepay(account.lane, more)
+            self._queues[account.lane.priority].prepay(account.lane, more)
 
     def charge(self, account: Account, input_tokens: int, output_tokens: int, service: float) -> None:
         """Move an account to new totals. Service comes out of the prepayment first."""
@@ -61,9 +62,9 @@ class Ledger:
         tenant.service += gained
         account.input_tokens, account.output_tokens = input_tokens, output_tokens
         account.service = service
-        self._queue.serve(lane, gained)
+        self._queues[lane.priority].serve(lane, gained)
         if gained < 0:
-            self._queue.rerank(lane)
+            self._queues[lane.priority].rerank(lane)
         elif account.prepaid:
             drawn = min(gained, account.prepaid)
             account.prepaid -= drawn
@@ -78,6 +79,16 @@ class Ledger:
         """Give back what is left of the prepayment."""
         account.lane.prepaid -= account.prepaid
         account.prepaid = 0
+
+    def close(self, account: Account) -> None:
+        """Its stay has ended."""
+        self.refund(account)
+        self._charge_class(account)
+
+    def _charge_class(self, account: Account) -> None:
+        if more := account.service + account.prepaid - account.class_paid:
+            account.class_paid += more
+            self._classes.admitted(account.lane.priority, more)
 
     def learn_length(self, account: Account, complete: bool) -> None:
         demand = account.demand

@@ -14,7 +14,7 @@ class Preemption:
     """Of one request, so that each still ends."""
 
     def victim(self, waiting: Lane, leases: Iterable[Lease]) -> Lease | None:
-        """The newest generation, which is the cheapest to resume, of the tenant furthest over its share."""
+        """The newest generation, which is the cheapest to resume, of the lowest class and heaviest tenant."""
         candidates = (
             lease
             for lease in leases
@@ -23,9 +23,11 @@ class Preemption:
             and lease.can_pause
             and lease.can_pause()
         )
-        return max(
-            candidates, key=lambda lease: (_holding(lease.account.lane), lease.account.number), default=None
-        )
+        return max(candidates, key=_how_due, default=None)
+
+
+def _how_due(lease: Lease) -> tuple[int, float, int]:
+    return lease.account.lane.priority, _holding(lease.account.lane), lease.account.number
 
 
 def _holding(lane: Lane, change: int = 0) -> float:
@@ -34,6 +36,8 @@ def _holding(lane: Lane, change: int = 0) -> float:
 
 def _owes(lane: Lane, waiting: Lane) -> bool:
     """It has really had more, and would still hold no less afterwards, so the two never trade back."""
+    if lane.priority != waiting.priority:
+        return lane.priority > waiting.priority
     return (
         lane is not waiting and lane.served >= waiting.counter and _holding(lane, -1) >= _holding(waiting, +1)
     )

@@ -10,7 +10,7 @@ from policies.cost import CostFunction
 from policies.demand import Demand
 from policies.lengths import Lengths
 from policies.queueing.backlog import Backlog, ByKind
-from policies.tenant import Tenant
+from policies.tenant import Priority, Tenant
 
 _OWN_WINDOW = 32
 
@@ -37,6 +37,8 @@ class Lane:
     lengths: Lengths = field(default_factory=lambda: Lengths(_OWN_WINDOW))
     pauses: tuple[float, ...] = ()
     """For its latest long prompts, the seconds since the reply that each follows; infinite for none."""
+    priority: Priority = Priority.NORMAL
+    """A tenant has a lane in each class that it uses."""
 
     @property
     def counter(self) -> float:
@@ -79,6 +81,8 @@ class Account:
     blocked_since: float | None = None
     """When its turn first came and it did not fit."""
     user: Tenant | None = None
+    class_paid: float = 0
+    """What its class has been charged for it."""
 
     def may_use(self, server: Server) -> bool:
         return self.servers is None or server in self.servers
@@ -119,6 +123,8 @@ class Lease:
     """When its output last grew."""
     cached_tokens: float = 0
     """The part of its input that the server is expected not to read again."""
+    is_quiet: bool = False
+    """Whether it was admitted as a quiet tenant's."""
     demand: Demand = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

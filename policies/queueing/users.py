@@ -37,8 +37,8 @@ class _Booked:
 
 class ByUser(Backlog[Account]):
     def __init__(self, waiting: Iterable[Account], burst: float, now: float) -> None:
-        self.queue = FairQueue(Vtc(), max_idle_lanes=_MOST_IDLE_USERS, burst=burst)
-        self._eligibility = Eligibility(self.queue)
+        self.queue = queue = FairQueue(Vtc(), max_idle_lanes=_MOST_IDLE_USERS, burst=burst)
+        self._eligibility = Eligibility(lambda lane: queue)
         self._nobody = Tenant("")
         self._booked: dict[Account, _Booked] = {}
         self._waiting = OrderedDict.fromkeys(waiting)
@@ -100,7 +100,7 @@ class ByUser(Backlog[Account]):
         self._charge(request, booked)
         if moved:
             self._eligibility.review(booked.lane, now)
-        if request.settled:
+        if not (booked.waits or booked.runs):
             del self._booked[request]
             self.queue.rest(booked.lane)
 

@@ -1,0 +1,79 @@
+"""Priority classes: a fair queue for each, and the rule for whose turn it is between them.
+
+A higher class goes first. A lower one that waits earns *credit*: `guarantee` of all the service that is
+admitted. It goes first while its credit is above 0, and pays for its turn out of that. Rest earns none, and
+what it is given when no higher class wants the room leaves it at most one request in debt.
+"""
+
+from collections.abc import Iterator
+
+from policies.queueing.fair_queue import FairQueue
+from policies.queueing.state import Lane
+from policies.tenant import Priority
+
+_PRIORITIES = tuple(Priority)
+
+
+class Classes:
+    def __init__(self, queues: list[FairQueue], guarantee: float) -> None:
+        """`queues` has one for each `Priority`."""
+        self.queues, self.guarantee = queues, guarantee
+        self.credit = [0.0] * len(queues)
+        self.unshared = [0.0] * len(queues)
+        """The service admitted in each class that other gateways have yet to hear of."""
+
+    def queue_of(self, lane: Lane) -> FairQueue:
+        return self.queues[lane.priority]
+
+    def any_eligible(self) -> bool:
+        high, normal, low = self.queues
+        return bool(normal.eligible or high.eligible or low.eligible)
+
+    def is_eligible(self, lane: Lane) -> bool:
+        return lane in self.queues[lane.priority].eligible
+
+    def active(self) -> Iterator[Lane]:
+        return (lane for queue in self.queues for lane in queue.active)
+
+    def standing(self, priority: Priority) -> int:
+        """The class with the lowest goes next."""
+        return priority - len(self.queues) * (self.credit[priority] > 0)
+
+    def first(self) -> Lane | None:
+        high, normal, low = self.queues
+        if not (high.eligible or low.eligible):
+            return normal.first()
+        firsts = (self.queues[priority].first() for priority in sorted(_PRIORITIES, key=self.standing))
+        return next(filter(None, firsts), None)
+
+    def place_of(self, lane: Lane) -> tuple[int, float]:
+        return self.standing(lane.priority), lane.counter
+
+    def lead(self, lane: Lane, other: Lane) -> float:
+        """How far ahead of another a lane is, in service."""
+        if lane.priority == other.priority:
+            return (lane.counter - other.counter) * lane.weight
+        if not self.guarantee:
+            return float("inf") if lane.priority > other.priority else 0
+        return (self.credit[other.priority] - self.credit[lane.priority]) / self.guarantee
+
+    def admitted(self, priority: Priority, service: float) -> None:
+        self.unshared[priority] += service
+        self.count(priority, service)
+
+    def count(self, priority: Priority, service: float) -> None:
+        """Service admitted here or elsewhere, or a correction to that."""
+        queues, credit = self.queues, self.credit
+        higher_waits = False
+        for each in _PRIORITIES:
+            waits = bool(queues[each].eligible)
+            if each != priority:
+                credit[each] += (
+                    service * self.guarantee * (higher_waits or each > priority)
+                )  # Never the highest.
+            elif each != Priority.HIGH:
+                price = service * (1 - self.guarantee)
+                credit[each] = credit[each] - price if higher_waits else min(max(credit[each], 0) - price, 0)
+            if not (waits and self.guarantee):
+                credit[each] = min(credit[each], 0)
+            higher_waits = higher_waits or waits
