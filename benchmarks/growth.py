@@ -47,6 +47,24 @@ def decision_us(tenants, capacity, turns=5000):
     return spent / admitted * 1e6, len(server.leases)
 
 
+def user_decision_us(users, turns=5000):
+    """The same for one tenant with this many backlogged users, timing a request's whole bookkeeping."""
+    server, tenant = Server(Capacity(slots=64)), Tenant("front-end")
+    scheduler = Scheduler(policy_of(Config()), [server])
+    for user in [Tenant(str(number)) for number in range(users)]:
+        for _ in range(2):
+            scheduler.submit(tenant, Demand(input_tokens=300, limit=80), 0, user=user)
+    scheduler.admit(0)
+    gc.freeze()
+    began = time.perf_counter()
+    for _ in range(turns):
+        account = next(iter(server.leases)).account
+        scheduler.settle(account, Usage(300, 80), 0, complete=True)
+        scheduler.submit(tenant, Demand(input_tokens=300, limit=80), 0, user=account.user)
+        scheduler.admit(0)
+    return (time.perf_counter() - began) / turns * 1e6
+
+
 @contextmanager
 def gateway_for(mock, **keys):
     with tempfile.TemporaryDirectory() as folder:
@@ -98,6 +116,8 @@ def main():
         print(
             f"{tenants} backlogged tenants: {decision_us(tenants, Capacity(slots=64))[0]:.1f} µs a decision"
         )
+    for users in (10_000, 100_000):
+        print(f"{users} backlogged users: {user_decision_us(users):.1f} µs a request")
     for size in (100, 1000):
         each_us, running = decision_us(1000, Capacity(kv_tokens=size * 365))
         print(f"{running} running, limited by forecast memory: {each_us:.0f} µs an admission")

@@ -82,13 +82,17 @@ async def vllm_pool(environment, count, pace, flags):
 
 
 @asynccontextmanager
-async def gateway(urls):
-    """It is given only the URLs."""
+async def gateway(urls, floor=0):
+    """It is given only the URLs, unless the quiet tenant has a floor on speed."""
     port, admin_port = free_port(), free_port()
     command = [sys.executable, "-m", "gateway", "serve", "--port", port, "--admin-port", admin_port]
     command += [word for url in urls for word in ("--backend", url)]
-    async with child(command, f"http://127.0.0.1:{admin_port}/readyz"):
-        yield [f"http://127.0.0.1:{port}"]
+    with tempfile.NamedTemporaryFile("w", suffix=".yaml") as config:
+        if floor:
+            print(f"tenants: {{quiet: {{min_tokens_per_second: {floor}}}}}", file=config, flush=True)
+            command += ["--config", config.name]
+        async with child(command, f"http://127.0.0.1:{admin_port}/readyz"):
+            yield [f"http://127.0.0.1:{port}"]
 
 
 @asynccontextmanager

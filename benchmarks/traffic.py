@@ -13,18 +13,27 @@ from pathlib import Path
 import click
 
 from benchmarks.paces import PACES
-from benchmarks.traffic_figures import ROUTES, cached_part, comparison_table, live_table, medians, summary
+from benchmarks.traffic_figures import (
+    QUIET,
+    ROUTES,
+    cached_part,
+    comparison_table,
+    live_table,
+    medians,
+    summary,
+)
 from benchmarks.traffic_runs import SECONDS, WARM_UP_S, Bench, Case, Result
 from evaluation.chunked import Chunked, Hardware
 from evaluation.runs import EvaluationError
 from evaluation.simulate import simulate
 from gateway.config import Config
+from gateway.config.schema import TenantConfig
 
 WORKLOADS = ("short", "shared-prefix", "documents", "documents-512", "agents")
 _ENVIRONMENT = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
 
-def plan(workloads, routes, flags, **setup):
+def plan(workloads, routes, flags, floors=(), **setup):
     """The table's rows, by (workload, route)."""
     rows = {}
     for name in workloads:
@@ -37,6 +46,8 @@ def plan(workloads, routes, flags, **setup):
             # kvwarden fronts one server for each model.
             if route != "kvwarden" or (name != "documents-512" and case.servers == 1):
                 rows[name, route] = case
+            for floor in floors if route == "gateway" else ():
+                rows[name, f"Fairgate, floor of {floor}"] = replace(case, floor=floor)
     return rows
 
 
@@ -61,7 +72,8 @@ def hardware(case):
 
 
 def simulated(case):
-    requests = simulate(case.load(), Chunked(hardware(case)), Config() if case.route == "gateway" else None)
+    config = Config(tenants={QUIET: TenantConfig(min_tokens_per_second=case.floor or None)})
+    requests = simulate(case.load(), Chunked(hardware(case)), config if case.route == "gateway" else None)
     return Result(requests, cached_part(requests, WARM_UP_S, SECONDS))
 
 
@@ -102,6 +114,13 @@ def run_missing(bench, rows, seeds, jobs):
 @click.option("--seed", "seeds", multiple=True, default=[1], help="With several, the table shows medians.")
 @click.option("--pace", type=click.Choice(list(PACES)), default="l40s")
 @click.option("--servers", type=click.IntRange(min=1), default=1, help="The size of the pool.")
+@click.option(
+    "--floor",
+    "floors",
+    multiple=True,
+    type=click.IntRange(min=1),
+    help="Adds a run in which the quiet tenant has this floor on speed.",
+)
 @click.option("--jobs", type=click.IntRange(min=1), default=1, help="Runs side by side, on a pool each.")
 @click.option(
     "--keep", type=click.Path(file_okay=False), help="A folder of results. Runs found there are not repeated."

@@ -90,7 +90,7 @@ def live_table(rows):
         lines.append(
             [
                 f"`{workload}`",
-                ROUTES[route],
+                ROUTES.get(route, route),
                 f"{row['requests_s']:.2f}",
                 _cell(_ratio(row, direct, "requests_s"), ".0%"),
                 _waits(row),
@@ -114,7 +114,7 @@ def comparison_table(live, simulated):
         lines.append(
             [
                 f"`{workload}`",
-                ROUTES[route],
+                ROUTES.get(route, route),
                 *(f"{each['requests_s']:.2f}" for each in (real, row)),
                 _cell(_ratio(row, real, "requests_s"), ".2f"),
                 *map(_waits, (real, row)),

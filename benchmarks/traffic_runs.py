@@ -33,10 +33,12 @@ class Case:
     servers: int = 1
     flags: tuple[str, ...] = ()
     seed: int = 1
+    floor: int = 0
 
     @property
     def name(self):
-        words = (Path(self.workload).name, self.route, self.pace, f"x{self.servers}", *self.flags)
+        route = f"{self.route}_floor{self.floor}" if self.floor else self.route
+        words = (Path(self.workload).name, route, self.pace, f"x{self.servers}", *self.flags)
         return re.sub(r"[^\w.]+", "-", "_".join((*words, f"seed{self.seed}")))
 
     def load(self):
@@ -112,7 +114,7 @@ class Bench:
     def _route(self, case, urls):
         if case.route == "kvwarden":
             return timed_servers.kvwarden(self.kvwarden, urls[0], KVWARDEN_LIMITS.get(case.workload, 12))
-        return timed_servers.gateway(urls) if case.route == "gateway" else nullcontext(urls)
+        return timed_servers.gateway(urls, case.floor) if case.route == "gateway" else nullcontext(urls)
 
     async def _measure(self, case, urls):
         async def input_read(after_s):
