@@ -29,12 +29,14 @@ class SpeedCheck(Check):
     def allows(self, stay: Stay, now: float, margins: Margins) -> bool:
         if not (floors := margins.speed_floors):
             return True
-        others = sum(not each.demand.min_speed for each in self._stays)
+        # The requests that give way: those with a lower floor, or with no higher one than this has.
+        highest, own = max(floors), stay.demand.min_speed
+        others = sum(each.demand.min_speed < highest or each.demand.min_speed <= own for each in self._stays)
         context = sum(map(_context_of, self._stays))
         if now >= self._read_at + _READING_S:
             self._take_reading(context, others, now)
         top = self._top_speed if self._light_readings >= _LIGHT_READINGS else math.inf
-        self.unreachable = max(floors) if max(floors) > top else None
+        self.unreachable = highest if highest > top else None
         floor = max((each for each in floors if each <= top), default=0)
         return not others or (context + _context_of(stay)) * floor <= self._context_speed
 
