@@ -56,8 +56,12 @@ class Admission:
             elif not (account := self._next_of(lane, servers, now)):
                 classes.queue_of(lane).pass_over(lane)
                 passed.append(lane)
+            elif lane.waiting.holds_back(account, now):  # Its user has run in another class or pool.
+                self._eligibility.review(lane, now)
             elif isinstance(found := self._place(account, servers, now), Lease):
                 if not (blocked and (behind := self._furthest_behind(blocked, found.server))):
+                    if passed and passed[0].priority < lane.priority:
+                        classes.forgive(lane.priority)
                     grant(found)
                 elif self._is_within_allowance(lane, behind.lane):
                     self._record_lead(lane, behind.lane)
@@ -142,6 +146,8 @@ class Admission:
             ):
                 continue
             overdue = self._overdue_behind(account, server, now)
+            if overdue and lane.waiting.holds_back(overdue, now):
+                overdue = None
             if overdue:
                 # Warm turns that go on overtaking would keep their tenant's own turn from ever coming.
                 self._conversations.let_go(account)

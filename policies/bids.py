@@ -33,7 +33,9 @@ def bid_for(server: Server, classes: Classes, quiet: QuietTenants, placement: Pl
     others = (lane for lane in classes.queue_of(first).eligible if lane is not first) if first else ()
     lanes = islice(chain([first], others), _MOST_REQUESTS) if first and server.accepting else ()
     able = [lane for lane in lanes if lane.waiting.next_for([server])]
-    accounts = islice(chain.from_iterable(lane.waiting for lane in able), _MOST_REQUESTS)
+    # Credit puts a class first for one request, and must not win it all the room that is free.
+    most = 1 if first and classes.credit[first.priority] > 0 else _MOST_REQUESTS
+    accounts = islice(chain.from_iterable(lane.waiting for lane in able), most)
     sizes = [server.size_of(placement.draft(account, server, now), now) for account in accounts]
     return Bid(
         rank=min((_rank(classes, lane) for lane in able), default=0),

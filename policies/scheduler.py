@@ -106,10 +106,12 @@ class Scheduler:
         """
         if user:
             try:
-                user.accept(now)
+                user.check(now)
             except OverLimit as over:
                 raise OverLimit(f"user_{over.limit}", over.retry_after_s) from None
         tenant.accept(now)
+        if user:
+            user.accept(now)
         lane = self._open(tenant, demand, user, now)
         if floor := tenant.min_tokens_per_second:
             demand.min_speed = floor
@@ -228,7 +230,7 @@ class Scheduler:
         if isinstance(lane.waiting, ByUser) and not (lane.running or lane.waiting):
             lane.waiting = ByKind()  # With nobody waiting, no user is owed anything.
 
-    def _change_class(self, lane: Lane, now: float) -> None:
+    def _change_class(self, lane: Lane, now: float, *, front: bool = False) -> None:
         """Move the waiting requests that a change of their tenant's priority has put in another class."""
         priority = lane.tenant.priority
         for account in [
@@ -237,7 +239,7 @@ class Scheduler:
             lane.waiting.remove(account)
             lane.waiting.update(account, now)
             account.lane = self._open(account.tenant, account.demand, account.user, now)
-            account.lane.waiting.push(account)
+            account.lane.waiting.push(account, front=front)
             account.lane.waiting.update(account, now)
             self._eligibility.review(account.lane, now)
         self._eligibility.review(lane, now)
@@ -289,3 +291,5 @@ class Scheduler:
         account.lane.waiting.update(account, now)
         self._eligibility.review(account.lane, now)
         self.classes.queue_of(account.lane).rerank(account.lane)
+        if max(account.tenant.priority, account.demand.priority) != account.lane.priority:
+            self._change_class(account.lane, now, front=True)

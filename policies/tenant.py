@@ -64,16 +64,21 @@ class Tenant:
 
     def accept(self, now: float) -> None:
         """Count a new request, or raise OverLimit."""
+        self.check(now)
+        if self.limits.requests_per_minute:
+            self._accepted_at = self._accepted_at or deque()
+            self._accepted_at.append(now)
+
+    def check(self, now: float) -> None:
+        """Raise OverLimit if a new request would be refused."""
         if (wait_s := self._token_wait_s(now)) > 0:
             raise OverLimit("tokens_per_minute", wait_s)
-        if most := self.limits.requests_per_minute:
+        if (most := self.limits.requests_per_minute) and (recent := self._accepted_at):
             most = max(most // self.gateways, 1)
-            recent = self._accepted_at = self._accepted_at or deque()
             while recent and recent[0] <= now - _MINUTE_S:
                 recent.popleft()
             if len(recent) >= most:
                 raise OverLimit("requests_per_minute", recent[-most] + _MINUTE_S - now)
-            recent.append(now)
 
     def admit(self, waited_s: float) -> None:
         """Count one of its waiting requests as running."""

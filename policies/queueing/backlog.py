@@ -47,6 +47,10 @@ class Backlog(Collection[T]):
         """As `Tenant.held_until`, if limits inside the backlog hold all of it back."""
         return None
 
+    def holds_back(self, request: T, now: float) -> bool:
+        """Whether such a limit has been reached for this request. If so, it is no longer offered."""
+        return False
+
     def review_limits(self, now: float) -> None:
         """Those limits, or what counts against them, have changed elsewhere."""
 

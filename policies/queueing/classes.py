@@ -21,6 +21,7 @@ class Classes:
         self.credit = [0.0] * len(queues)
         self.unshared = [0.0] * len(queues)
         """The service admitted in each class that other gateways have yet to hear of."""
+        self._went_on_credit = [False] * len(queues)
 
     def queue_of(self, lane: Lane) -> FairQueue:
         return self.queues[lane.priority]
@@ -57,11 +58,15 @@ class Classes:
             return float("inf") if lane.priority > other.priority else 0
         return (self.credit[other.priority] - self.credit[lane.priority]) / self.guarantee
 
-    def admitted(self, priority: Priority, service: float) -> None:
-        self.unshared[priority] += service
-        self.count(priority, service)
+    def forgive(self, priority: Priority) -> None:
+        """It is being given a server that the higher classes cannot use, which must not build up a debt."""
+        self.credit[priority] = max(self.credit[priority], 0)
 
-    def count(self, priority: Priority, service: float) -> None:
+    def admitted(self, priority: Priority, service: float, *, correction: bool = False) -> None:
+        self.unshared[priority] += service
+        self.count(priority, service, correction=correction)
+
+    def count(self, priority: Priority, service: float, *, correction: bool = False) -> None:
         """Service admitted here or elsewhere, or a correction to that."""
         queues, credit = self.queues, self.credit
         higher_waits = False
@@ -73,7 +78,13 @@ class Classes:
                 )  # Never the highest.
             elif each != Priority.HIGH:
                 price = service * (1 - self.guarantee)
-                credit[each] = credit[each] - price if higher_waits else min(max(credit[each], 0) - price, 0)
+                if not correction:
+                    self._went_on_credit[each] = credit[each] > 0
+                # The higher class may be waiting on another gateway, so a turn on credit is paid in full.
+                if higher_waits or (correction and self._went_on_credit[each]):
+                    credit[each] -= price
+                else:
+                    credit[each] = min(max(credit[each], 0) - price, 0)
             if not (waits and self.guarantee):
                 credit[each] = min(credit[each], 0)
             higher_waits = higher_waits or waits

@@ -83,12 +83,12 @@ class Ledger:
     def close(self, account: Account) -> None:
         """Its stay has ended."""
         self.refund(account)
-        self._charge_class(account)
+        self._charge_class(account, correction=True)
 
-    def _charge_class(self, account: Account) -> None:
+    def _charge_class(self, account: Account, *, correction: bool = False) -> None:
         if more := account.service + account.prepaid - account.class_paid:
             account.class_paid += more
-            self._classes.admitted(account.lane.priority, more)
+            self._classes.admitted(account.lane.priority, more, correction=correction)
 
     def learn_length(self, account: Account, complete: bool) -> None:
         demand = account.demand

@@ -39,7 +39,7 @@ class ByUser(Backlog[Account]):
     def __init__(self, waiting: Iterable[Account], burst: float, now: float) -> None:
         self.queue = queue = FairQueue(Vtc(), max_idle_lanes=_MOST_IDLE_USERS, burst=burst)
         self._eligibility = Eligibility(lambda lane: queue)
-        self._nobody = Tenant("")
+        self._nobody = Tenant("\0")  # Not "", the name that nameless requests have once they get limits.
         self._booked: dict[Account, _Booked] = {}
         self._waiting = OrderedDict.fromkeys(waiting)
         for account in self._waiting:
@@ -78,6 +78,11 @@ class ByUser(Backlog[Account]):
             self._eligibility.review(lane, now)
         return None if lane else self._eligibility.next_release_at
 
+    def holds_back(self, request: Account, now: float) -> bool:
+        lane = self._booked[request].lane
+        self._eligibility.review(lane, now)
+        return lane not in self.queue.eligible
+
     def review_limits(self, now: float) -> None:
         for lane in list(self._eligibility.held_until):
             self._eligibility.review(lane, now)
@@ -95,7 +100,13 @@ class ByUser(Backlog[Account]):
         if not (booked := self._booked.get(request)):
             if request not in self._waiting:
                 return  # It was admitted before the tenant had any users.
-            booked = self._booked[request] = _Booked(self.queue.open(request.user or self._nobody))
+            # One that was paused in another class has been charged to its user there.
+            booked = self._booked[request] = _Booked(
+                self.queue.open(request.user or self._nobody),
+                service=request.service,
+                input_tokens=request.input_tokens,
+                output_tokens=request.output_tokens,
+            )
         moved = self._move(request, booked)
         self._charge(request, booked)
         if moved:
