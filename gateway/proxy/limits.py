@@ -141,15 +141,16 @@ class QueueLimiter:
     def _shed_from(
         self, tenant: _Reserved, measure: _Measure, problem: Problem, asker: Context | None
     ) -> bool:
-        """Its heaviest user loses its newest waiting request, unless that is the user who asks for room."""
-        user, held = max(tenant.users.items(), key=lambda each: measure(each[1]))
-        if asker and measure(tenant.users.get(asker.user) or _Held()) >= measure(held):
-            return False
-        for loser, reservation in reversed(tenant.reservations.items()):
-            if reservation.reject and measure(reservation) and reservation.user == user:
-                self.release(loser)
-                reservation.reject(problem)
-                return True
+        """The heaviest user with a request waiting loses its newest, if heavier than the one who asks."""
+        own = measure(tenant.users.get(asker.user) or _Held()) if asker else 0
+        for user, held in sorted(tenant.users.items(), key=lambda each: measure(each[1]), reverse=True):
+            if measure(held) <= own:
+                break
+            for loser, reservation in reversed(tenant.reservations.items()):
+                if reservation.reject and measure(reservation) and reservation.user == user:
+                    self.release(loser)
+                    reservation.reject(problem)
+                    return True
         return False
 
 
