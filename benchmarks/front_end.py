@@ -24,6 +24,10 @@ from tests.support.processes import free_port
 SLOTS, HEAVY_CALLERS, WARM_UP_S, SECONDS = 20, 60, 10, 30
 KEYS = {"front-end": "front-end-key-0123456789", "quiet": "quiet-key-0123456789abcd"}
 MASTER_KEY = "sk-benchmark-0123456789"
+USER_HEADERS = {
+    "litellm_settings": {"add_user_information_to_llm_headers": True},
+    "general_settings": {"forward_client_headers_to_llm_api": True},
+}
 
 
 async def chat(request, seen):
@@ -79,7 +83,7 @@ async def run(peers, folder):
         models = [
             {"model_name": name, "litellm_params": target | {"api_key": key}} for name, key in KEYS.items()
         ]
-        (file := Path(folder, "litellm.yaml")).write_text(json.dumps({"model_list": models}))
+        (file := Path(folder, "litellm.yaml")).write_text(json.dumps({"model_list": models, **USER_HEADERS}))
         url = f"http://127.0.0.1:{(port := free_port())}"
         command = [peers / "bin/litellm", "--host", "127.0.0.1", "--port", port, "--config", file]
         env = {"LITELLM_LOCAL_MODEL_COST_MAP": "True", "LITELLM_MASTER_KEY": MASTER_KEY}
