@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from policies.capacity.server import Server
-from policies.queueing.backlog import Backlog
+from policies.queueing.backlog import Backlog, put_back
 from policies.queueing.eligibility import Eligibility
 from policies.queueing.fair_queue import FairQueue
 from policies.queueing.headroom import is_quiet
@@ -57,7 +57,7 @@ class ByUser(Backlog[Account]):
     def push(self, request: Account, *, front: bool = False) -> None:
         self._waiting[request] = None
         if front:
-            self._waiting.move_to_end(request, last=False)
+            put_back(request, self._waiting)
 
     def remove(self, request: Account) -> None:
         del self._waiting[request]

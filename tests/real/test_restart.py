@@ -167,5 +167,7 @@ async def test_only_requests_in_mid_reply_are_lost_to_a_restart(server, kill, te
     for call in running:
         if call.streams:
             assert "error" in call.replies[-1], call.body[-500:]
+        elif kill is kill_engine:  # vLLM lives long enough to answer, as it would with no gateway.
+            assert call.is_served or b"EngineCore" in call.body, call.body
         else:  # Its caller had seen nothing, so it is sent again.
             assert call.is_served, call.body
