@@ -44,6 +44,8 @@ def _join(config: Config, registry: BackendRegistry) -> Cluster:
         from gateway.cluster import Member
     except ModuleNotFoundError:
         raise ConfigError("`cluster` needs `pip install '.[cluster]'` in Fairgate's folder") from None
+    if any(each.min_tokens_per_second for each in (config.tenant_defaults, *config.tenants.values())):
+        log.warning("min_tokens_per_second is not kept in a cluster")
     return Member(config.cluster, registry.pools)
 
 

@@ -9,6 +9,7 @@ from backends import Problem
 from gateway.config.schema import LimitsConfig
 from gateway.http.descriptors import most_callers
 from gateway.proxy.context import Context
+from policies import Priority
 
 _RETRY_AFTER_S = 5
 
@@ -90,10 +91,10 @@ class QueueLimiter:
             own = self._tenants[context.tenant] = _Reserved()
         reservation = own.reservations.setdefault(context, _Reservation(reject))
         reservation.reject = reject
-        if reservation.user != context.user:  # It is known only once the body has been read.
+        if reservation.user != (user := _user_of(context)):  # It is known only once the body has been read.
             requests, size = reservation.requests, reservation.bytes
             self._count(reservation, own, -requests, -size)
-            reservation.user = context.user
+            reservation.user = user
             self._count(reservation, own, requests, size)
         return reservation
 
@@ -142,7 +143,7 @@ class QueueLimiter:
         self, tenant: _Reserved, measure: _Measure, problem: Problem, asker: Context | None
     ) -> bool:
         """The heaviest user with a request waiting loses its newest, if heavier than the one who asks."""
-        own = measure(tenant.users.get(asker.user) or _Held()) if asker else 0
+        own = measure(tenant.users.get(_user_of(asker)) or _Held()) if asker else 0
         for user, held in sorted(tenant.users.items(), key=lambda each: measure(each[1]), reverse=True):
             if measure(held) <= own:
                 break
@@ -152,6 +153,12 @@ class QueueLimiter:
                     reservation.reject(problem)
                     return True
         return False
+
+
+def _user_of(context: Context) -> str:
+    """Work that asks for the low class counts apart, so that a nightly job cannot crowd out a chat."""
+    demand = context.demand
+    return f"{context.user} low" if demand and demand.priority == Priority.LOW else context.user
 
 
 def _full(reason: str, message: str) -> Problem:

@@ -263,3 +263,12 @@ def test_check_masks_the_secret(tmp_path):
     (file := tmp_path / "c.yaml").write_text("secret: correct-horse-battery-staple")
     result = CliRunner().invoke(main, ["check", str(file)])
     assert (result.exit_code, "***" in result.output, "horse" in result.output) == (0, True, False)
+
+
+async def test_a_nightly_job_does_not_crowd_its_own_tenants_chat_out_of_the_queue(start_gate, mock):
+    gate, release = await start_gate(mock, **ONE_SLOT, limits={"queued_requests_per_tenant": 3}), mock.holds()
+    job = await line_up(gate, [{"service_tier": "flex"}] * 4)
+    chat = gate.start()
+    assert (await job.pop()).status == 429
+    release.set()
+    assert {reply.status for reply in await asyncio.gather(chat, *job)} == {200}
