@@ -26,6 +26,8 @@ CHAT = {"messages": MESSAGES, "max_tokens": 4}
 COMPLETION = {"prompt": PROMPT, "max_tokens": 4}
 WITH_USAGE = {"stream": True, "stream_options": {"include_usage": True}}
 TEXT = " the 雪 fell on"
+NO_GRACE = {"outage": 0}
+"""So that a full server's refusal reaches the caller, who would otherwise wait for room."""
 
 
 def native(**parameters):
@@ -76,7 +78,7 @@ async def tgi(stack):
 
 @pytest.fixture
 async def gate(start_gate, tgi):
-    return await start_gate(tgi)
+    return await start_gate(tgi, timeouts=NO_GRACE)
 
 
 def as_json_schema(schema):
@@ -258,7 +260,7 @@ async def test_a_burst_never_overloads_the_server(stack, start_gate):
 
 @pytest.fixture
 async def keyed(start_gate, tgi):
-    return await start_gate(tgi, tenants={"a": {"api_keys": [KEY]}})
+    return await start_gate(tgi, timeouts=NO_GRACE, tenants={"a": {"api_keys": [KEY]}})
 
 
 async def test_the_hub_client_works_with_its_typed_errors(tgi, keyed, monkeypatch):
@@ -275,18 +277,18 @@ async def test_the_hub_client_works_with_its_typed_errors(tgi, keyed, monkeypatc
         chunks = await client.chat_completion(MESSAGES, max_tokens=4, stream=True)
         assert "".join([chunk.choices[0].delta.content async for chunk in chunks]) == TEXT
         assert await keyed.charged() == (11, 12)
+        with pytest.raises(hub_errors.ValidationError, match="whole number"):
+            await client.text_generation(PROMPT, max_new_tokens=1.5)
         for fault, error in [
             ("validation", hub_errors.ValidationError),
-            ("overloaded", hub_errors.OverloadedError),
             ("generation", hub_errors.GenerationError),
+            ("overloaded", hub_errors.OverloadedError),
         ]:
             options = provoke(tgi, fault)["parameters"]
             with pytest.raises(error):
                 await client.text_generation(PROMPT, **options)
             with pytest.raises(error):
                 await streamed(top_p=options.get("top_p"))
-        with pytest.raises(hub_errors.ValidationError, match="whole number"):
-            await client.text_generation(PROMPT, max_new_tokens=1.5)
         await tgi._runner.cleanup()
         with pytest.raises(hub_errors.OverloadedError):
             await client.text_generation(PROMPT, max_new_tokens=4)
@@ -313,6 +315,7 @@ async def test_the_openai_client_works_with_its_typed_errors(tgi, keyed):
         provoke(tgi, "overloaded")
         with pytest.raises(openai.RateLimitError):
             await chat(model="tgi", **CHAT)
+        await until(lambda: keyed.gateway.registry.backends[0].server.accepting)  # Its next trial is due.
         with pytest.raises(openai.APIError, match="overloaded"):
             [chunk async for chunk in await chat(model="tgi", **CHAT, stream=True)]
 
@@ -361,7 +364,7 @@ async def test_the_text_generation_client_works_with_its_typed_errors(
     for fault, error in [("overloaded", "OverloadedError"), ("generation", "GenerationError")]:
         faulty = await stack.enter_async_context(Tgi())
         provoke(faulty, fault)
-        targets[error] = (await start_gate(faulty)).url, KEY
+        targets[error] = (await start_gate(faulty, timeouts=NO_GRACE)).url, KEY
     loading = await start_mock()
     loading.pages["/health"] = lambda request: asyncio.sleep(0, web.Response(status=503))
     targets["OverloadedError of the gateway"] = (await start_gate(loading, backend={"kind": "tgi"})).url, KEY
