@@ -96,7 +96,8 @@ class Audit:
             return
         elif story.streams:
             # A stay on a server that died is free, and its caller may leave before the next one.
-            unsent = not inputs and (story.made is None or (story.made == 0 and story.near_a_kill))
+            died = story.near_a_kill or story.last_fault == "killed"
+            unsent = not inputs and (story.made is None or (story.made == 0 and died))
             name, right = "cut streams", error <= FEW_TOKENS and (unsent or inputs == story.inputs)
         else:  # The output of an abandoned whole reply is never seen, and is estimated from the time spent.
             name, right = "abandoned whole replies", outputs <= story.outputs
