@@ -122,7 +122,7 @@ def main():
         each_us, running = decision_us(1000, Capacity(kv_tokens=size * 365))
         print(f"{running} running, limited by forecast memory: {each_us:.0f} µs an admission")
     with mock_server() as mock:
-        for connections in (1000, 10_000):
+        for connections in (500, 5000):  # At most a third of the limit on open files may wait.
             with gateway_for(mock, backend={"max_concurrency": 1}) as gateway:
                 print(f"{connections} waiting: {uvloop.run(waiting_kb(gateway, connections)):.1f} KB each")
         began = time.perf_counter()
